@@ -105,10 +105,13 @@ def run_until_signal(main: Callable[["asyncio.Event"], Coroutine[Any, Any, T]]) 
         for number in _SIGNALS:
             with contextlib.suppress(NotImplementedError):
                 loop.add_signal_handler(number, stop.set)
+        if early:
+            stop.set()
         return await main(stop)
 
     try:
-        return asyncio.run(start())
+        with interruptible() as early:  # an exit in the middle of building the loop would leave it half made
+            return asyncio.run(start())
     except ExceptionGroup as group:
         raise group.exceptions[0] from None
     finally:
