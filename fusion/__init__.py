@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from fusion.applications.sensitivity import coverage
     from fusion.config import Config, ConfigError, load_config
     from fusion.engine import Engine
-    from fusion.outputs.subscriber import subscribe
+    from fusion.mqtt.subscriber import subscribe
     from fusion.results import Fix, Platform, Rejected, Track
     from fusion.runtime.replay import replay
 
@@ -39,7 +39,7 @@ _HOMES = {
     "fusion.applications.sensitivity": ("coverage",),
     "fusion.config": ("Config", "ConfigError", "load_config"),
     "fusion.engine": ("Engine",),
-    "fusion.outputs.subscriber": ("subscribe",),
+    "fusion.mqtt.subscriber": ("subscribe",),
     "fusion.results": ("Fix", "Platform", "Rejected", "Track"),
     "fusion.runtime.replay": ("replay",),
 }

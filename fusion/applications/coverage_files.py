@@ -11,7 +11,7 @@ import numpy as np
 from drivers.extras import require
 from fusion.applications.sensitivity import Cover, Coverage
 from fusion.config import ConfigError
-from fusion.outputs.files import whole_file
+from fusion.exports.files import whole_file
 
 BANDS_M = (0, 5, 10, 20, 50, 100, 200)
 _BAND_COLOURS = ("#00714f", "#3ba55d", "#9bcb52", "#f2dc4b", "#f6a13c", "#e2642f", "#b3262b")

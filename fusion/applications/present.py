@@ -6,7 +6,7 @@ import contextlib
 from drivers.links.address import redact
 from drivers.links.broker import Credentials
 from fusion.geodesy.algebra import Vec
-from fusion.outputs.subscriber import listen
+from fusion.mqtt.subscriber import listen
 from fusion.results import Fix, Platform, Refusal, Track
 
 _PATIENCE_S = 6.0

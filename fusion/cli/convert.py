@@ -17,7 +17,7 @@ from drivers.text import decode_text
 from fusion import geodesy as g
 from fusion.cli.common import JsonOption, numbers, position, reader_may_leave, say
 from fusion.config import ConfigError
-from fusion.outputs.cells import spreadsheet_text
+from fusion.exports.cells import spreadsheet_text
 
 Values = Sequence[float]
 
@@ -166,7 +166,7 @@ def _number(name: str, text: str) -> float:
 
 
 def _write_table(rows: Iterator[Sequence[object]], source: Path | None, out: Path | None, as_json: bool) -> None:
-    from fusion.outputs.files import check_targets, whole_file
+    from fusion.exports.files import check_targets, whole_file
 
     text = io.StringIO()
     if as_json:

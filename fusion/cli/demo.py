@@ -11,12 +11,12 @@ from drivers.links.broker import Credentials, parse_broker
 from fusion.cli.common import say
 from fusion.cli.table import show_tracks
 from fusion.config.files import config_from_table
-from fusion.outputs.summary import Summary
-from fusion.outputs.web.board import Board
-from fusion.outputs.web.server import Site, follow_broker, serve
+from fusion.exports.summary import Summary
 from fusion.runtime.live import Live
 from fusion.simulation.devices import Devices, embedded_broker, free_port
 from fusion.simulation.drive import CONFIG, Drive
+from fusion.web.board import Board
+from fusion.web.server import Site, follow_broker, serve
 
 
 async def run_demo(stop: asyncio.Event, seconds: float | None, url: str | None, site: Site) -> Summary:

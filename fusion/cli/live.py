@@ -20,7 +20,7 @@ from fusion.cli.common import (
 )
 from fusion.config import Config, ConfigError, load_config
 from fusion.config.schema import Record
-from fusion.outputs.summary import Summary
+from fusion.exports.summary import Summary
 
 
 def run(
@@ -29,7 +29,7 @@ def run(
     out: OutOption = None,
 ) -> None:
     """Run on the vehicle, until Ctrl-C or SIGTERM."""
-    from fusion.outputs.files import open_outputs
+    from fusion.exports.files import open_outputs
     from fusion.runtime.live import Live
 
     config = _checked(path)
@@ -59,7 +59,7 @@ def demo(
 ) -> None:
     """A simulated vehicle, through the real drivers and an embedded broker, on a live map."""
     from fusion.cli.demo import run_demo
-    from fusion.outputs.web.server import Site
+    from fusion.web.server import Site
 
     if mqtt:
         credentials(mqtt, None)

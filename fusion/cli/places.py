@@ -166,7 +166,7 @@ def coverage(
 ) -> None:
     """Which ground the camera can see from a place, and the expected error over it."""
     from fusion.applications import sensitivity
-    from fusion.outputs.files import check_targets
+    from fusion.exports.files import check_targets
 
     source = _terrain(terrain)
     model = Path(source.terrain.path or terrain) if isinstance(source, Config) and source.terrain else terrain

@@ -62,7 +62,7 @@ def replay(
     tiles: TilesOption = None,
 ) -> None:
     """Replay logs or a recording."""
-    from fusion.outputs.files import open_outputs
+    from fusion.exports.files import open_outputs
     from fusion.runtime.plan import make_plan
     from fusion.runtime.replay import Replay, window
 
@@ -102,14 +102,14 @@ def replay(
 
 class _Theatre:
     def __init__(self, speed: float, host: str, port: int | None, tiles: str | None) -> None:
-        from fusion.outputs.web.player import Player
-        from fusion.outputs.web.server import Site
-        from fusion.outputs.web.tiles import Tiles
+        from fusion.web.player import Player
+        from fusion.web.server import Site
+        from fusion.web.tiles import Tiles
 
         self.player, self._site = Player(speed), Site(host, port, Tiles(tiles) if tiles else None)
 
     async def show(self, stop: "asyncio.Event", out: list[str] | None) -> None:
-        from fusion.outputs.web.server import serve
+        from fusion.web.server import serve
 
         async with serve(self.player.board, self._site, self.player.control) as address:
             say([f"The map is at {address}"], out)

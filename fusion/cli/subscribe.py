@@ -49,9 +49,9 @@ def live_map(
     login: LoginOption = None,
 ) -> None:
     """Subscribe to a broker, and serve a live map."""
-    from fusion.outputs.web.board import Board
-    from fusion.outputs.web.server import Site, follow_broker, serve
-    from fusion.outputs.web.tiles import Tiles
+    from fusion.web.board import Board
+    from fusion.web.server import Site, follow_broker, serve
+    from fusion.web.tiles import Tiles
 
     secrets, board, site = credentials(url, login), Board(), Site(host, port, Tiles(tiles) if tiles else None)
 
@@ -67,7 +67,7 @@ def schema(
     name: Annotated[str | None, typer.Argument(help="A message's type, for its JSON Schema alone.")] = None,
 ) -> None:
     """Print the AsyncAPI document, which holds the JSON Schema of every published message."""
-    from fusion.outputs import schemas
+    from fusion.mqtt import schemas
 
     if name not in (None, *schemas.TYPES):
         raise ConfigError(f"{name} is no message type; choose from {', '.join(schemas.TYPES)}")

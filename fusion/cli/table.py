@@ -13,7 +13,7 @@ from rich.text import Text
 from drivers.links.broker import Credentials
 from drivers.times import format_iso
 from fusion.cli.common import say
-from fusion.outputs.subscriber import listen
+from fusion.mqtt.subscriber import listen
 from fusion.results import Status, Track
 from fusion.runtime.logs import printable
 

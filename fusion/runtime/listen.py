@@ -13,8 +13,8 @@ from drivers.sniff import sniff
 from fusion.config import Config
 from fusion.config.schema import Source
 from fusion.engine import Engine
+from fusion.exports.summary import Summary
 from fusion.intake import Intake
-from fusion.outputs.summary import Summary
 from fusion.results import REASONS
 from fusion.runtime.live import Live
 from fusion.runtime.plan import Plan

@@ -16,11 +16,11 @@ from drivers.decoders import make_decoder
 from drivers.links.address import parse_address, redact
 from drivers.links.link import Link
 from fusion.config import Config
+from fusion.exports.cot import CotSender
+from fusion.exports.files import Format
+from fusion.exports.summary import Summary
 from fusion.geodesy.geoid import geoid_height
-from fusion.outputs.cot import CotSender
-from fusion.outputs.files import Format
-from fusion.outputs.publisher import Publisher
-from fusion.outputs.summary import Summary
+from fusion.mqtt.publisher import Publisher
 from fusion.results import Health, Result
 from fusion.runtime.health import Watch, notify_systemd
 from fusion.runtime.recorder import Recorder

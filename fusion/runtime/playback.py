@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 from fusion.config.schema import Cot, Mqtt
-from fusion.outputs.cot import CotSender
-from fusion.outputs.publisher import Publisher
+from fusion.exports.cot import CotSender
+from fusion.mqtt.publisher import Publisher
 from fusion.results import Result
 
 LONGEST_PAUSE_S = 10.0

@@ -14,9 +14,9 @@ from drivers.sniff import describe, sniff
 from fusion.config import Config
 from fusion.config.files import public_table
 from fusion.engine import Engine
+from fusion.exports.summary import Summary
 from fusion.intake import Intake
 from fusion.observer import Observer
-from fusion.outputs.summary import Summary
 from fusion.results import Result
 from fusion.runtime.merge import Reader, merge, open_readers
 from fusion.runtime.plan import Plan, make_plan, with_protocol

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from fusion.config import Config
 from fusion.engine import Engine
+from fusion.exports.summary import SourceSummary, Summary
 from fusion.intake import Intake
 from fusion.observer import Observer
-from fusion.outputs.summary import SourceSummary, Summary
 from fusion.results import Result
 
 log = logging.getLogger("fusion")

@@ -5,7 +5,7 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator, Sequence
 
-from fusion.outputs.files import Format
+from fusion.exports.files import Format
 from fusion.results import Result
 
 log = logging.getLogger("fusion")

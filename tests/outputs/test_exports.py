@@ -11,7 +11,7 @@ import jsonschema
 import pytest
 from pytest import approx
 
-from fusion.outputs import schemas
+from fusion.mqtt import schemas
 from tests.parts import ROOT, Vehicle, command, json_lines, node, program, stop, until
 from tests.scenes import Scene, moving
 

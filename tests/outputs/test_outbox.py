@@ -2,7 +2,7 @@ import asyncio
 import shutil
 import sqlite3
 
-from fusion.outputs.outbox import Outbox
+from fusion.mqtt.outbox import Outbox
 from tests.parts import ROOT
 
 

@@ -4,7 +4,7 @@ import contextlib
 import msgspec
 
 import fusion
-from fusion.outputs.subscriber import Repeats
+from fusion.mqtt.subscriber import Repeats
 from tests.parts import ROOT
 
 TRACKS = [

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import msgspec
 
-from fusion.outputs.web.board import MAX_TRAIL, TRAIL_STEP_S, Board
-from fusion.outputs.web.server import Control
 from fusion.results import Rejected, Result
+from fusion.web.board import MAX_TRAIL, TRAIL_STEP_S, Board
+from fusion.web.server import Control
 
 _TICK_S = 0.05
 _MOST_PER_TICK = 5000

@@ -6,7 +6,7 @@ from typing import Any, get_args
 import msgspec
 
 from drivers.messages import Message
-from fusion.outputs.topics import ROOT
+from fusion.mqtt.topics import ROOT
 from fusion.results import Published
 
 PUBLISHED = {cls.__name__.lower(): cls for cls in get_args(Published)}

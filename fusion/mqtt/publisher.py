@@ -15,8 +15,8 @@ from drivers.links import mqtt, retry
 from drivers.links.address import redact
 from drivers.links.broker import parse_broker
 from fusion.config.schema import Mqtt
-from fusion.outputs.outbox import Letter, Outbox
-from fusion.outputs.topics import ROOT, topic_of
+from fusion.mqtt.outbox import Letter, Outbox
+from fusion.mqtt.topics import ROOT, topic_of
 from fusion.results import Fix, Published, Status, Track
 
 log = logging.getLogger("fusion")

@@ -9,8 +9,8 @@ from collections.abc import AsyncIterator
 from drivers.links.link import Link
 from drivers.times import format_iso
 from fusion.config.schema import Cot
+from fusion.exports.cells import name_of, xml_text
 from fusion.geodesy.evaluate import DEG
-from fusion.outputs.cells import name_of, xml_text
 from fusion.results import Result, Track
 
 log = logging.getLogger("fusion")

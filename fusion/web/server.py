@@ -14,9 +14,9 @@ from aiohttp import web
 
 from drivers.links.address import redact
 from drivers.links.broker import Credentials
-from fusion.outputs.subscriber import listen
-from fusion.outputs.web.board import Board
-from fusion.outputs.web.tiles import Tiles
+from fusion.mqtt.subscriber import listen
+from fusion.web.board import Board
+from fusion.web.tiles import Tiles
 
 USUAL_PORT = 8470
 _STATIC = Path(__file__).parent / "static"

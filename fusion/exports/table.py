@@ -9,8 +9,8 @@ from typing import BinaryIO
 from msgspec.structs import asdict
 
 from drivers.times import format_iso
-from fusion.outputs.cells import spreadsheet_text
-from fusion.outputs.summary import Summary
+from fusion.exports.cells import spreadsheet_text
+from fusion.exports.summary import Summary
 from fusion.results import Result
 
 _VELOCITY = ("north_mps", "east_mps", "down_mps")

@@ -5,10 +5,10 @@ from importlib import resources
 from typing import BinaryIO, Generic, TypeVar
 
 from drivers.times import format_iso
-from fusion.outputs.cells import name_of, xml_text
-from fusion.outputs.exports import charts
-from fusion.outputs.exports.trails import Vertex
-from fusion.outputs.summary import SourceSummary, Summary
+from fusion.exports import charts
+from fusion.exports.cells import name_of, xml_text
+from fusion.exports.summary import SourceSummary, Summary
+from fusion.exports.trails import Vertex
 from fusion.results import REASONS, Fix, Platform, Result, Track
 
 MAX_TRACKS = 1000

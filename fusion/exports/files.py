@@ -10,11 +10,11 @@ from typing import BinaryIO, Protocol
 import msgspec
 
 from fusion.config import ConfigError
-from fusion.outputs.exports.geojson import GeoJson
-from fusion.outputs.exports.markup import Gpx, Kml
-from fusion.outputs.exports.report import Report
-from fusion.outputs.exports.table import Csv
-from fusion.outputs.summary import Summary
+from fusion.exports.geojson import GeoJson
+from fusion.exports.markup import Gpx, Kml
+from fusion.exports.report import Report
+from fusion.exports.summary import Summary
+from fusion.exports.table import Csv
 from fusion.results import Result
 
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from drivers.times import format_iso
+from fusion.exports.cells import name_of, xml_text
+from fusion.exports.summary import SourceSummary
+from fusion.exports.trails import Vertex
 from fusion.geodesy import geodetic_to_ned
-from fusion.outputs.cells import name_of, xml_text
-from fusion.outputs.exports.trails import Vertex
-from fusion.outputs.summary import SourceSummary
 from fusion.results import Track
 
 COLOURS = ("#d9480f", "#2b8a3e", "#9c36b5", "#c2255c", "#0b7285", "#b08900", "#5f3dc4", "#495057")

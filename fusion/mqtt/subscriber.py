@@ -12,7 +12,7 @@ from drivers.links import mqtt, retry
 from drivers.links.address import redact
 from drivers.links.broker import Credentials, parse_broker
 from fusion.config.schema import check_name
-from fusion.outputs.topics import ROOT
+from fusion.mqtt.topics import ROOT
 from fusion.results import Fix, Published, Status, Track
 
 log = logging.getLogger("fusion")

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from typing import BinaryIO
 
 from drivers.times import format_iso
-from fusion.outputs.cells import name_of, xml_text
-from fusion.outputs.exports.trails import Trail, Trails, Vertex
-from fusion.outputs.summary import Summary
+from fusion.exports.cells import name_of, xml_text
+from fusion.exports.summary import Summary
+from fusion.exports.trails import Trail, Trails, Vertex
 from fusion.results import Fix, Result, Track
 
 _DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'

@@ -6,8 +6,8 @@ from typing import BinaryIO
 import msgspec
 
 from drivers.times import format_iso
-from fusion.outputs.exports.trails import Trail, Trails
-from fusion.outputs.summary import Summary
+from fusion.exports.summary import Summary
+from fusion.exports.trails import Trail, Trails
 from fusion.results import Fix, Result, Track
 
 _PROPERTIES = ("platform", "track_id", "camera", "label", "method", "msl_m", "ce90_m", "le90_m")

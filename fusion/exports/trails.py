@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fusion.outputs.cells import name_of
+from fusion.exports.cells import name_of
 from fusion.results import Platform, Result, Track
 
 MAX_POINTS = 2000

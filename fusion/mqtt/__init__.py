@@ -1,0 +1,1 @@
+"""Topics, the publisher with its outbox, the subscriber, and the schemas."""

@@ -1,1 +1,0 @@
-"""Where results go: MQTT, files, Cursor-on-Target and the map."""
