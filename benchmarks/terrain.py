@@ -7,9 +7,9 @@ import numpy as np
 
 from benchmarks.timing import best
 from drivers.messages import Attitude, Gimbal, Observation, Position
+from fusion.alignment.series import Patience
 from fusion.config.files import config_from_table
 from fusion.engine import Engine
-from fusion.geolocation.series import Patience
 from tests.terrain.models import Truth, hills, write
 
 COUNT = 300
@@ -25,8 +25,8 @@ def fixes_job(sections, eye, depression_deg, range_m):
     locator, sighting = engine.locators["eoir"], Observation(959.5, 539.5, range_m)
 
     def job():
-        poses = (locator.camera.pose(step / 50 + 0.007, Patience.NONE) for step in range(COUNT))
-        return [locator.locate_alone(pose, sighting, []) for pose in poses]
+        poses = (engine.aligner.sensors.cameras["eoir"].pose(step / 50 + 0.007, Patience.NONE) for step in range(COUNT))
+        return [locator.locate_alone(pose, sighting).answer for pose in poses]
 
     return job
 

@@ -19,7 +19,6 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import KalmanUpdater
 
-from fusion.observer import Frames
 from fusion.runtime.plan import make_plan
 from fusion.runtime.replay import Replay
 from fusion.simulation.drive import Drive
@@ -31,9 +30,8 @@ SETTLING = 10
 def frames_of(objects):
     with tempfile.TemporaryDirectory() as folder:
         Drive(objects=objects, named=False, range_m=2000.0, spacing_m=10.0).save(Path(folder), 6)
-        replay, frames = Replay(make_plan([Path(folder)], None)), []
-        replay.observer = Frames(lambda *frame: frames.append(frame))
-        list(replay.batches())
+        replay = Replay(make_plan([Path(folder)], None))
+        frames = [(step.pose, step.detections) for step in replay.steps() if step.detections]
     assert {len(detections) for _, detections in frames} == {objects}
     return replay.plan.config, frames
 

@@ -1,6 +1,5 @@
 """Finds named tracks and fixes, and the vehicle itself, in a log."""
 
-import contextlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,21 +8,18 @@ import numpy as np
 
 from fusion.applications.gaps import Gap, Mark, gap_between, mark_of
 from fusion.config import Config, ConfigError
+from fusion.engine import Engine, Step
 from fusion.geodesy.algebra import Vec
-from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
-from fusion.geolocation.ray import Point
-from fusion.geolocation.series import Patience
 from fusion.geolocation.uncertainty import covariance_of
-from fusion.observer import Observer
-from fusion.results import Fix, Platform, Refusal, Track
+from fusion.results import Fix, Platform, Result, Track
 from fusion.runtime.plan import make_plan
 from fusion.runtime.replay import Replay
 
 _RECENT_S = 1.0
 
 
-class Lookup(Observer):
+class Lookup:
     """Replays a log up to a time. A name is a track's id, a detector's id, or "fix:" and a fix's `seq`."""
 
     def __init__(
@@ -35,18 +31,16 @@ class Lookup(Observer):
         self._names, self._until = names, math.inf if time is None else time
         self._marks: dict[str, Mark] = {}
         self._together: dict[str, Mark] = {}
-        self._points: dict[int, Point] = {}
-        self._replay, known = Replay(make_plan(paths, config)), dict[str, None]()
-        self._replay.observer = self
-        for results in self._replay.batches():
-            for result in results:
+        replay, known = Replay(make_plan(paths, config)), dict[str, None]()
+        for step in replay.steps():
+            for result in step.results:
                 if isinstance(result, Track) and len(known) < 20:
                     known[result.track_id if result.id is None else f"{result.track_id} ({result.id})"] = None
-                if isinstance(result, Fix | Track):
-                    self._note(result)
-            self._points.clear()
-        assert self._replay.engine
-        self.config = self._replay.engine.config
+                if result.time <= self._until:
+                    self._note(result, step, replay.engine)
+            if step.pose and step.detections and step.pose.time <= self._until:
+                self._note_frame(step.pose, replay.engine)
+        self.config = replay.engine.config
         for name in set(names) - self.published.keys():
             raise ConfigError(
                 f"the log has no track or fix {name!r} by then. Its first tracks are: {', '.join(known) or 'none'}"
@@ -59,22 +53,10 @@ class Lookup(Observer):
         mark = self._marks.get(name)
         return mark if mark and self._is_recent(name, mark) else mark_of(self.published[name])
 
-    def epoch(self, platform: Platform) -> None:
-        assert self._replay.engine
-        if platform.time <= self._until and None not in (platform.hae_m, platform.yaw_deg, platform.roll_deg):
-            self.vehicle, self.poses = platform, {}
-            for name, locator in self._replay.engine.locators.items():
-                with contextlib.suppress(Refusal):
-                    self.poses[name] = locator.camera.pose(platform.time, Patience.NONE)
-
-    def fix(self, fix: Fix, point: Point) -> None:
-        self._points[id(fix)] = point
-
-    def frame(self, pose: Pose, detections: list[Detection]) -> None:
-        assert self._replay.engine
+    def _note_frame(self, pose: Pose, engine: Engine) -> None:
         seen = {}
-        for name in self._names if pose.time <= self._until else ():
-            if found := self._replay.engine.tracker.as_measured(name, pose):
+        for name in self._names:
+            if found := engine.tracker.as_measured(name, pose):
                 ecef, own, point = found
                 mark = seen[name] = Mark(ecef, own, point)
                 mark.covariance = own + mark.lasting() @ mark.lasting().T + covariance_of([point.ground_error])
@@ -85,15 +67,15 @@ class Lookup(Observer):
         assert mark.point
         return self.published[name].time - mark.point.ray.pose.time <= _RECENT_S
 
-    def _note(self, result: Fix | Track) -> None:
-        if result.time > self._until:
-            return
-        if isinstance(result, Track):
-            if result.state == "confirmed":
-                self.published |= {name: result for name in self._names if name in (result.track_id, str(result.id))}
-        elif (name := f"fix:{result.seq}") in self._names:
+    def _note(self, result: Result, step: Step, engine: Engine) -> None:
+        if isinstance(result, Platform) and None not in (result.hae_m, result.yaw_deg, result.roll_deg):
+            sensors, self.vehicle = engine.aligner.sensors, result
+            self.poses = {name: pose for name in sensors.cameras if (pose := sensors.pose_or_none(name, result.time))}
+        elif isinstance(result, Track) and result.state == "confirmed":
+            self.published |= {name: result for name in self._names if name in (result.track_id, str(result.id))}
+        elif isinstance(result, Fix) and (name := f"fix:{result.seq}") in self._names:
             self.published[name] = result
-            if point := self._points.get(id(result)):
+            if point := next(each.point for each in step.located if each.answer is result):
                 self._marks[name] = Mark(point.ecef, np.array(point.covariances()[1]), point)
 
 

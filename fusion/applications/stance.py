@@ -6,14 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from drivers.messages import Attitude, Gimbal, Joint, Position
+from fusion.alignment.attitude import Attitudes
+from fusion.alignment.camera import CameraState
+from fusion.alignment.position import Positions
+from fusion.alignment.series import Patience
 from fusion.config import Config, ConfigError
 from fusion.config.schema import Camera, Terrain
 from fusion.geodesy.algebra import Vec
-from fusion.geolocation.attitude import Attitudes
-from fusion.geolocation.pose import CameraState, Pose
-from fusion.geolocation.position import Positions
+from fusion.geolocation.pose import Pose
 from fusion.geolocation.rig import Rig
-from fusion.geolocation.series import Patience
 from fusion.results import Refusal
 from fusion.terrain import open_ground
 from fusion.terrain.ground import Ground

@@ -1,24 +1,22 @@
 """Finds how far along its line of sight each sighting lies: by laser, by the ground, or by triangulation."""
 
-import bisect
 import dataclasses
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from drivers.messages import Observation, Range
 from fusion.config import Config
 from fusion.geodesy.algebra import Mat, Vec, apply, cross, dot, norm, scale, sub
 from fusion.geodesy.evaluate import RAD
 from fusion.geodesy.frames import aer_of
-from fusion.geolocation.pose import CameraState, Pose
-from fusion.geolocation.position import sigma
+from fusion.geolocation.pose import Pose, Shot
 from fusion.geolocation.ray import Point, Ray, axis_ray, pixel_ray
-from fusion.geolocation.series import Patience
 from fusion.geolocation.sightlines import MAX_SIGHTLINES, Sightlines
 from fusion.geolocation.triangulation import Solution
-from fusion.geolocation.uncertainty import describe, rounded
+from fusion.geolocation.uncertainty import describe, rounded, sigma
 from fusion.results import Fix, Method, Refusal, Rejected
 from fusion.terrain.ground import Ground
 
@@ -53,61 +51,58 @@ def rejection(time: float, camera: str | None, sighting: Sighting | None, refusa
     )
 
 
-class Locator:
-    """For one camera. Each sighting gives exactly one fix or rejection, and perhaps a detection."""
+class Located(NamedTuple):
+    """A sighting's one answer. `point` is that of a fix by laser or on the ground."""
 
-    def __init__(
-        self, camera: CameraState, config: Config, ground: Ground | None, on_fix: Callable[[Fix, Point], None]
-    ) -> None:
-        self.camera = camera
-        self.sources: set[str] = set()
-        """Those that have sent this camera's sightings."""
-        self._config, self._ground, self._on_fix = config, ground, on_fix
+    answer: Fix | Rejected
+    point: Point | None = None
+    detection: Detection | None = None
+
+
+class Locator:
+    """For one camera."""
+
+    def __init__(self, config: Config, ground: Ground | None) -> None:
+        self._config, self._ground = config, ground
         self._sightlines = Sightlines()
         self._ranged: deque[tuple[str | int | None, Point]] = deque(maxlen=_RANGED_KEPT)
 
-    def has_range(self, sighting: Sighting) -> bool:
-        """No return comes as 0, or as the largest number that the device can send."""
-        return sighting.range_m is not None and 0 < sighting.range_m < self.camera.rig.config.max_range_m
-
-    def locate_alone(self, pose: Pose, sighting: Sighting, detections: list[Detection]) -> Fix | Rejected:
+    def locate_alone(self, pose: Pose, sighting: Sighting) -> Located:
         """A laser shot, or an observation with a range of its own."""
         try:
             ray = self._ray(pose, sighting)
-            if self.has_range(sighting):
+            if pose.rig.has_range(sighting):
                 assert sighting.range_m
-                return self._by_laser(sighting, Point(ray, sighting.range_m, self._range_sigma_m(sighting)), detections)
+                return self._by_laser(sighting, Point(ray, sighting.range_m, self._range_sigma_m(sighting)))
             if self._ground is None:
                 raise Refusal(
                     "no_range", f"a range of {sighting.range_m:g} m is no return, or beyond the camera's max_range_m"
                 )
-            return self._by_ground(sighting, ray, detections)
+            return self._by_ground(sighting, ray)
         except Refusal as refusal:
-            return rejection(pose.time, pose.rig.name, sighting, refusal)
+            return Located(rejection(pose.time, pose.rig.name, sighting, refusal))
 
-    def locate_together(
-        self, pose: Pose, observations: list[Observation], detections: list[Detection]
-    ) -> list[Fix | Rejected]:
+    def locate_together(self, pose: Pose, observations: Sequence[Observation], shot: Shot | None) -> list[Located]:
         """A whole frame's observations that have no range."""
-        results: list[Fix | Rejected] = []
+        located: list[Located] = []
         bearings: list[Detection] = []
         for observation in observations:
             try:
                 bearings.append(Detection(observation, self._ray(pose, observation)))
             except Refusal as refusal:
-                results.append(rejection(pose.time, pose.rig.name, observation, refusal))
-        if lent := self._borrow_range(pose, bearings):
-            results.append(self._by_laser(bearings.pop(lent[0]).observation, lent[1], detections))
+                located.append(Located(rejection(pose.time, pose.rig.name, observation, refusal)))
+        if shot and bearings and (lent := self._borrow_range(pose, bearings, shot)):
+            located.append(self._by_laser(bearings.pop(lent[0]).observation, lent[1]))
         if self._ground is None:
-            detections += bearings
-            return results + self._by_triangulation(bearings)
+            return located + self._by_triangulation(bearings)
         for bearing in bearings:
             try:
-                results.append(self._by_ground(bearing.observation, bearing.ray, detections))
+                located.append(self._by_ground(bearing.observation, bearing.ray))
             except Refusal as refusal:
-                results.append(rejection(pose.time, pose.rig.name, bearing.observation, refusal))
-                detections.append(bearing)
-        return results
+                located.append(
+                    Located(rejection(pose.time, pose.rig.name, bearing.observation, refusal), None, bearing)
+                )
+        return located
 
     def _ray(self, pose: Pose, sighting: Sighting) -> Ray:
         ray = axis_ray(pose) if isinstance(sighting, Range) else pixel_ray(pose, sighting, self._config.errors.pixel_px)
@@ -117,14 +112,16 @@ class Locator:
     def _range_sigma_m(self, sighting: Sighting) -> float:
         return sigma(self._config.errors.range_m, getattr(sighting, "sigma_range_m", None), DEFAULT_RANGE_M)
 
-    def _by_laser(self, sighting: Sighting, point: Point, detections: list[Detection]) -> Fix:
-        fix = self._fix_at(sighting, point, "laser", detections)
+    def _by_laser(self, sighting: Sighting, point: Point) -> Located:
+        located = _located(sighting, point, "laser")
+        fix = located.answer
+        assert isinstance(fix, Fix)
         self._ranged.append((fix.id, point))
         if self._ground and self._ground.hides(point.ray.pose.lens, point.ecef, fix.le90_m):
             fix.flags = ("beyond_terrain",)
-        return fix
+        return located
 
-    def _by_ground(self, sighting: Sighting, ray: Ray, detections: list[Detection]) -> Fix:
+    def _by_ground(self, sighting: Sighting, ray: Ray) -> Located:
         assert self._ground
         shared = ray.pose.shared
         pointing_rad = math.hypot(shared.tilt_rad, self._config.errors.gimbal_deg * RAD, *map(norm, ray.wobbles[1:]))
@@ -133,12 +130,12 @@ class Locator:
             ray = dataclasses.replace(ray, pose=dataclasses.replace(ray.pose, lens=hit.lens))
         slide = scale(hit.normal, 1.0 / dot(hit.normal, ray.direction))
         rise = scale(ray.direction, hit.sigma_m * dot(slide, hit.up))
-        return self._fix_at(sighting, Point(ray, hit.range_m, 0.0, slide, rise), self._ground.method, detections)
+        return _located(sighting, Point(ray, hit.range_m, 0.0, slide, rise), self._ground.method)
 
-    def _by_triangulation(self, bearings: list[Detection]) -> list[Fix | Rejected]:
+    def _by_triangulation(self, bearings: list[Detection]) -> list[Located]:
         if not bearings:
             return []
-        results: list[Fix | Rejected] = []
+        answers: list[Fix | Rejected] = []
         lines = self._sightlines.follow([b.ray for b in bearings], [b.observation.id for b in bearings])
         for bearing, line in zip(bearings, lines, strict=True):
             pose = bearing.ray.pose
@@ -149,46 +146,32 @@ class Locator:
                     )
                 ranged = (point for key, point in self._ranged if key in (None, bearing.observation.id))
                 bearing.solution = solution = line.add(bearing.ray, ranged)
-                results.append(_fix(pose, bearing.observation, "triangulation", solution.ecef, solution.covariance))
+                answers.append(_fix(pose, bearing.observation, "triangulation", solution.ecef, solution.covariance))
             except Refusal as refusal:
-                results.append(rejection(pose.time, pose.rig.name, bearing.observation, refusal))
-        return results
+                answers.append(rejection(pose.time, pose.rig.name, bearing.observation, refusal))
+        return [Located(answer, None, bearing) for answer, bearing in zip(answers, bearings, strict=True)]
 
-    def _fix_at(self, sighting: Sighting, point: Point, method: Method, detections: list[Detection]) -> Fix:
-        white, total = point.covariances()
-        if isinstance(sighting, Observation):
-            detections.append(Detection(sighting, point.ray, point, white))
-        fix = _fix(point.ray.pose, sighting, method, point.ecef, total)
-        self._on_fix(fix, point)
-        return fix
-
-    def _borrow_range(self, pose: Pose, bearings: list[Detection]) -> tuple[int, Point] | None:
-        """The shot nearest in time lends its range to the observation nearest the axis, if that is in the beam."""
-        shots, window_s = self.camera.shots, self._config.timing.range_window_s
-        near = range(
-            bisect.bisect_left(shots.times, pose.time - window_s),
-            bisect.bisect_right(shots.times, pose.time + window_s),
-        )
-        nearest = min(near, key=lambda i: abs(shots.times[i] - pose.time), default=None)
-        if nearest is None or not bearings or not self.has_range(shot := shots.samples[nearest]):
-            return None
+    def _borrow_range(self, pose: Pose, bearings: list[Detection], shot: Shot) -> tuple[int, Point] | None:
+        """A shot lends its range to the observation nearest the axis, if that is in the beam."""
         off_axis = [math.dist(bearing.ray.direction, pose.camera_from_ecef[0]) for bearing in bearings]
         index = off_axis.index(min(off_axis))
-        ray, apart_s = bearings[index].ray, abs(shots.times[nearest] - pose.time)
+        ray, apart_s, shot_m = bearings[index].ray, abs(shot.pose.time - pose.time), shot.message.range_m
         beam_rad = pose.rig.config.beam_mrad / 2000 + 3 * max(map(norm, ray.wobbles))
         if off_axis[index] > beam_rad:
             return None
-        try:
-            then = self.camera.pose(shots.times[nearest], Patience.EXTRAPOLATE) if apart_s else pose
-        except Refusal:
-            return None
         # The gimbal may have swung between the two instants, so the lit spot must also lie on this ray.
-        spot = sub(Point(axis_ray(then), shot.range_m, 0.0).ecef, pose.lens)
-        noise_m = math.hypot(*map(norm, pose.twists)) * shot.range_m
-        if norm(cross(spot, ray.direction)) > beam_rad * shot.range_m + _FASTEST_MPS * apart_s + 3 * noise_m:
+        spot = sub(Point(axis_ray(shot.pose), shot_m, 0.0).ecef, pose.lens)
+        noise_m = math.hypot(*map(norm, pose.twists)) * shot_m
+        if norm(cross(spot, ray.direction)) > beam_rad * shot_m + _FASTEST_MPS * apart_s + 3 * noise_m:
             return None
-        range_m = dot(spot, ray.direction) if apart_s else shot.range_m
-        return index, Point(ray, range_m, math.hypot(self._range_sigma_m(shot), _CLOSING_MPS * apart_s))
+        range_m = dot(spot, ray.direction) if apart_s else shot_m
+        return index, Point(ray, range_m, math.hypot(self._range_sigma_m(shot.message), _CLOSING_MPS * apart_s))
+
+
+def _located(sighting: Sighting, point: Point, method: Method) -> Located:
+    white, total = point.covariances()
+    detection = Detection(sighting, point.ray, point, white) if isinstance(sighting, Observation) else None
+    return Located(_fix(point.ray.pose, sighting, method, point.ecef, total), point, detection)
 
 
 def _fix(pose: Pose, sighting: Sighting, method: Method, point: Vec, covariance: Mat) -> Fix:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from drivers.messages import Gimbal
+from drivers.messages import Gimbal, Observation, Range
 from fusion.config.schema import GIMBAL_JOINTS, Camera, Sector
 from fusion.geodesy.algebra import IDENTITY, ZERO, Quat, Vec, add, compose, quaternion_of, rotate
 from fusion.geodesy.chain import Link, Mount
@@ -65,6 +65,10 @@ class Rig:
             distortion = self.widest.distortion if report.zoom_ratio == 1 else None
             return Lens((fx * report.zoom_ratio, fy * report.zoom_ratio), self.widest.centre_px, distortion)
         raise Refusal("no_fov", f"camera.{self.name}.fov_deg has no entry {report.fov or 'to zoom from'!r}")
+
+    def has_range(self, sighting: Observation | Range) -> bool:
+        """No return comes as 0, or as the largest number that the device can send."""
+        return sighting.range_m is not None and 0 < sighting.range_m < self.config.max_range_m
 
     def in_image(self, x_px: Real, y_px: Real) -> Real:
         """For floats or arrays."""

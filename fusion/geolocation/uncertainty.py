@@ -29,6 +29,13 @@ class Spot(TypedDict):
     le90_m: float
 
 
+def sigma(configured: float | None, own: float | None, default: float, degraded: bool = False) -> float:
+    """The config's figure, else the device's, else a default. A degraded device is believed over the config."""
+    if configured is None:
+        return own or default
+    return max(configured, own or default) if degraded else configured
+
+
 def covariance_of(errors: Iterable[Vec], start: Mat | None = None) -> Mat:
     """The covariance of independent errors, each given as its one-sigma displacement."""
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = start or ((0.0, 0.0, 0.0),) * 3

@@ -20,8 +20,6 @@ from fusion.geodesy.algebra import Vec, scale, sub
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.calibration import Look, Step, solve
 from fusion.geolocation.locator import Detection
-from fusion.geolocation.pose import Pose
-from fusion.observer import Frames
 from fusion.runtime.plan import Plan
 from fusion.runtime.replay import Replay
 
@@ -70,12 +68,9 @@ class _Trials:
     def __init__(self, plan: Plan, day: date | None, camera: str | None) -> None:
         self._plan, self._day = plan, day
         replay, counts = Replay(plan, day), Counter[tuple[str, Hashable]]()
-        replay.observer = Frames(
-            lambda pose, detections: counts.update((pose.rig.name, d.observation.id) for d in detections)
-        )
-        for results in replay.batches():
-            replay.summary.count(results)
-        assert replay.engine
+        for step in replay.steps():
+            replay.summary.count(step.results)
+            counts.update((d.ray.pose.rig.name, d.observation.id) for d in step.detections)
         self.config, seen = replay.engine.config, sorted({name for name, _ in counts})
         if camera is None and len(seen) > 1:
             raise ConfigError(f"the log has sightings from {' and '.join(seen)}; choose with --camera")
@@ -90,7 +85,7 @@ class _Trials:
         self.objects = [name for name, _ in named[:MAX_OBJECTS]]
         self._stride = -(-sum(n for _, n in named[:MAX_OBJECTS]) // MAX_SIGHTINGS)
         self._wanted: set[Hashable] | None = None
-        self.sources = sorted(replay.engine.locators[self.camera].sources)
+        self.sources = sorted(replay.engine.aligner.sensors.cameras[self.camera].sources)
         own = self.config.camera[self.camera].boresight_ypr_deg
         self.configured = np.array([*own, self.config.source[self.sources[0]].time_offset_s])
 
@@ -107,8 +102,9 @@ class _Trials:
         trial = replace(config, source=sources, camera=cameras, terrain=None)
         replay, frames = Replay(dataclasses.replace(self._plan, config=trial, logs=logs), self._day, quiet=True), 0
 
-        def keep(pose: Pose, detections: list[Detection]) -> None:
-            nonlocal frames
+        for _, pose, _, detections in replay.steps():
+            if not (pose and detections):
+                continue
             frames += 1
             for detection in detections if pose.rig.name == self.camera else ():
                 observation = detection.observation
@@ -120,9 +116,6 @@ class _Trials:
                 ):
                     found[key] = detection
 
-        replay.observer = Frames(keep)
-        for _ in replay.batches():
-            pass
         self._wanted = self._wanted or set(found)
         return found
 

@@ -5,7 +5,7 @@ import os
 import socket
 from dataclasses import dataclass
 
-from fusion.intake import Intake
+from fusion.alignment.intake import Intake
 from fusion.results import SourceHealth
 
 SILENT_S = 2.5

@@ -10,11 +10,11 @@ from drivers.links.address import parse_address, redact
 from drivers.links.link import Link
 from drivers.messages import Problem
 from drivers.sniff import sniff
+from fusion.alignment.intake import Intake
 from fusion.config import Config
 from fusion.config.schema import Source
 from fusion.engine import Engine
 from fusion.exports.summary import Summary
-from fusion.intake import Intake
 from fusion.results import REASONS
 from fusion.runtime.live import Live
 from fusion.runtime.plan import Plan
@@ -53,7 +53,6 @@ def read_files(plan: Plan) -> list[str]:
     replay, lines = Replay(plan), []
     for results in replay.batches():
         replay.summary.count(results)
-    assert replay.engine
     for intake in replay.intakes:
         lines += [f"{intake.name}: {intake.label} ({intake.protocol})", *_describe(intake, intake.tally.span_s or 1.0)]
     return lines + _verdict(replay.engine, replay.summary)

@@ -176,7 +176,8 @@ class Live:
     def health(self) -> Health:
         engine, now = self.session.engine, self._now_ns() / 1e9
         queues = {"input": len(self._queue), "waiting_for_pose": engine.waiting}
-        dropped = Counter({**engine.tracker.dropped, "input": self._overrun, "position_jumps": engine.positions.jumps})
+        jumps, waiting = engine.aligner.sensors.positions.jumps, engine.aligner.waiting
+        dropped = Counter({**engine.tracker.dropped, "input": self._overrun, "position_jumps": jumps})
         dropped["engine_restarts"], faults = self.session.restarts, []
         if publisher := self._publisher:
             queues |= {"mqtt": publisher.queued, "outbox": len(publisher.outbox)}
@@ -191,7 +192,7 @@ class Live:
             queues["files"], dropped["files"] = len(self._files.waiting), self._files.lost
             if self._files.error:
                 faults.append(f"an output file cannot be written: {self._files.error.strerror}")
-        wait_s, engine.longest_wait_s = engine.longest_wait_s, None
+        wait_s, waiting.longest_wait_s = waiting.longest_wait_s, None
         return Health(
             time=round(self._sensor_time(), 6),
             platform=self.config.platform.id,

@@ -12,8 +12,9 @@ from drivers.decoders.base import TimeBasis
 from drivers.logfile import LogFile
 from drivers.messages import Problem
 from drivers.times import DAY_S, nearest_day, undo_rollover
+from fusion.alignment.clock import SensorClock
+from fusion.alignment.intake import Entry, Intake
 from fusion.config.schema import Source
-from fusion.intake import Entry, Intake, SensorClock
 
 DISORDER_S = 10.0
 """A file's messages may be this far out of order, or any distance within READ_AHEAD messages."""

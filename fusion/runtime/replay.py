@@ -1,5 +1,6 @@
 """Replays plain logs or recordings through the engine."""
 
+import contextlib
 import hashlib
 import logging
 import math
@@ -11,18 +12,20 @@ import msgspec
 
 from drivers.logfile import UnreadableLog
 from drivers.sniff import describe, sniff
+from fusion.alignment.intake import Intake
 from fusion.config import Config
 from fusion.config.files import public_table
-from fusion.engine import Engine
+from fusion.engine import Engine, Step, results_of
 from fusion.exports.summary import Summary
-from fusion.intake import Intake
-from fusion.observer import Observer
 from fusion.results import Result
 from fusion.runtime.merge import Reader, merge, open_readers
 from fusion.runtime.plan import Plan, make_plan, with_protocol
 from fusion.runtime.session import CLOSE, Event, Session, summarise
 
 log = logging.getLogger("fusion")
+
+_Stretches = Generator[Iterator[Step], None, None]
+"""Each must be used up before the next is taken."""
 
 
 def replay(*paths: str | Path, config: Config | str | Path | None = None, date: date | None = None) -> Iterator[Result]:
@@ -38,21 +41,35 @@ class Replay:
     def __init__(self, plan: Plan, day: date | None = None, quiet: bool = False) -> None:
         self.plan, self.summary, self._quiet = plan, Summary(), quiet
         self.done = 0.0
-        self.engine: Engine | None = None
         self.intakes: list[Intake] = []
-        self.observer = Observer()
+        self._running: Session | None = None
         self._noon = datetime(day.year, day.month, day.day, 12, tzinfo=UTC).timestamp() if day else None
+
+    @property
+    def engine(self) -> Engine:
+        """Once the first step has been given."""
+        assert self._running
+        return self._running.engine
 
     def batches(self) -> Generator[list[Result], None, None]:
         """Raises UnreadableLog at the end if nothing was usable."""
+        with contextlib.closing(self._stretches()) as stretches:
+            batches = map(results_of, stretches)
+            yield from filter(None, batches) if self.plan.recordings else batches  # most events give no result
+
+    def steps(self) -> Iterator[Step]:
+        """The same, for a caller that looks at the engine between one frame and the next."""
+        for stretch in self._stretches():
+            yield from stretch
+
+    def _stretches(self) -> _Stretches:
         return self._recordings() if self.plan.recordings else self._logs()
 
     def _session(self, config: Config, run_id: str) -> Session:
-        session = Session(config, run_id, self.observer)
-        self.engine = session.engine
-        return session
+        self._running = Session(config, run_id)
+        return self._running
 
-    def _logs(self) -> Generator[list[Result], None, None]:
+    def _logs(self) -> _Stretches:
         assert self.plan.config
         readers = open_readers(self.plan.logs, self._noon)
         self.intakes = [reader.intake for reader in readers]
@@ -63,17 +80,17 @@ class Replay:
         try:
             for entries in merge(readers):
                 self.done = sum(reader.log.position for reader in readers) / size
-                yield engine.ingest(entries)
+                yield engine.steps(engine.aligner.ingest(entries))
             empty = [_why_empty(reader) for reader in readers if not reader.intake.tally.messages]
             if len(empty) == len(readers):
                 raise UnreadableLog("\n".join(empty))
             for why in empty:
                 log.warning("%s", why)
-            yield engine.close()
+            yield engine.steps(engine.aligner.close(), last=True)
         finally:
             summarise(self.summary, engine, self.intakes)
 
-    def _recordings(self) -> Generator[list[Result], None, None]:
+    def _recordings(self) -> _Stretches:
         from fusion.runtime.recording import Header, read_part
 
         session: Session | None = None
@@ -85,24 +102,23 @@ class Replay:
                     for item in read_part(file, path):
                         if isinstance(item, Header):
                             if session and last and last.run_id != item.run_id:
-                                yield self._end(session, arrival_ns)
+                                yield session.steps(Event(arrival_ns, None, CLOSE))
+                                self._summarise(session)
                                 session = None
                             if item.part != (last.part + 1 if session and last else 1):
                                 log.warning("%s: the part before it is missing, so results may differ at first", path)
                             session, last = session or self._resume(item.config, item.run_id), item
                         elif session:
                             arrival_ns, self.done = item.arrival_ns, (before + file.tell()) / size
-                            if results := session.apply(item):
-                                yield results
+                            yield session.steps(item)
                 before += path.stat().st_size
             if session is None:
                 head = self.plan.recordings[0].read_bytes()[:4096]
                 raise UnreadableLog(f"{self.plan.recordings[0]}: nothing usable; it seems to be {describe(head)}")
-            ended, session = self._end(session, arrival_ns), None
-            yield ended
+            yield session.steps(Event(arrival_ns, None, CLOSE))  # a run that stopped cleanly has nothing left to say
         finally:
             if session:
-                self._end(session, arrival_ns)
+                self._summarise(session)
 
     def _resume(self, recorded: Config, run_id: str) -> Session:
         """Under a new config the results are new ones, so they get another run id."""
@@ -120,11 +136,8 @@ class Replay:
         same = _digest(config) == _digest(recorded)
         return self._session(config, run_id if same else _digest(config, run_id.encode()))
 
-    def _end(self, session: Session, arrival_ns: int) -> list[Result]:
-        """A run that was stopped cleanly has nothing left to say."""
-        results = session.apply(Event(arrival_ns, None, CLOSE))
+    def _summarise(self, session: Session) -> None:
         summarise(self.summary, session.engine, list(session.engine.intakes.values()))
-        return results
 
 
 def _digest(config: Config, *contents: bytes) -> str:

@@ -2,13 +2,13 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
+from fusion.alignment.intake import Intake
 from fusion.config import Config
-from fusion.engine import Engine
+from fusion.engine import Engine, Step, results_of
 from fusion.exports.summary import SourceSummary, Summary
-from fusion.intake import Intake
-from fusion.observer import Observer
 from fusion.results import Result
 
 log = logging.getLogger("fusion")
@@ -26,23 +26,28 @@ class Event(NamedTuple):
 
 
 class Session:
-    def __init__(self, config: Config, run_id: str, observer: Observer | None = None) -> None:
-        self.engine = Engine(config, run_id=run_id, _observer=observer)
+    def __init__(self, config: Config, run_id: str) -> None:
+        self.engine = Engine(config, run_id=run_id)
         self.restarts = 0
 
     def apply(self, event: Event) -> list[Result]:
+        return results_of(self.steps(event))
+
+    def steps(self, event: Event) -> Iterator[Step]:
         """A fault of ours costs the engine's state, but not the rest of the mission."""
-        arrival = event.arrival_ns / 1e9
+        arrival, engine = event.arrival_ns / 1e9, self.engine
         try:
             if event.source is not None:
-                return self.engine.feed(arrival, event.source, event.data, event.datagram)
-            return self.engine.advance(arrival) + (self.engine.close() if event.data == CLOSE else [])
+                yield from engine.steps(engine.aligner.feed(arrival, event.source, event.data, event.datagram))
+                return
+            yield from engine.steps(engine.aligner.advance(arrival))
+            if event.data == CLOSE:
+                yield from engine.steps(engine.aligner.close(), last=True)
         except Exception:
             log.exception("internal error; the engine starts afresh. Please report this", extra={"topic": "internal"})
-            old, self.restarts = self.engine, self.restarts + 1
-            self.engine = Engine(old.config, run_id=old.run_id, _ground=old.ground, _observer=old.observer)
-            self.engine.seq = old.seq
-            return []
+            self.restarts += 1
+            self.engine = Engine(engine.config, run_id=engine.run_id, _ground=engine.ground)
+            self.engine.seq = engine.seq
 
 
 def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
@@ -54,4 +59,4 @@ def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
             (tally.span_s, tally.reached or 0.0, tally.gaps),
         )
         summary.sources.append(SourceSummary(intake.name, intake.protocol, *counts, *times))
-    summary.dropped += engine.tracker.dropped + Counter(position_jumps=engine.positions.jumps)
+    summary.dropped += engine.tracker.dropped + Counter(position_jumps=engine.aligner.sensors.positions.jumps)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
+from fusion.alignment.series import Span
 from fusion.geodesy.algebra import ZERO, Quat, Vec, along, compose, conjugate, scale
-from fusion.geolocation.series import Span
 
 T = TypeVar("T")
 

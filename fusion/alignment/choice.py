@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
-from fusion.geolocation.series import Patience, Series, Uncovered
+from fusion.alignment.series import Patience, Series, Uncovered
 
 T = TypeVar("T")
 

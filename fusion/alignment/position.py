@@ -4,25 +4,19 @@ import math
 from dataclasses import dataclass
 
 from drivers.messages import Position
+from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
+from fusion.alignment.series import NotYet, Patience, Series, Uncovered
 from fusion.config import Config
 from fusion.geodesy.algebra import ZERO, Vec, along, scale, sub
 from fusion.geodesy.ellipsoid import to_ecef
 from fusion.geodesy.geoid import separation
-from fusion.geolocation.choice import MAX_INSTRUMENTS, Choice
-from fusion.geolocation.series import NotYet, Patience, Series, Uncovered
+from fusion.geolocation.uncertainty import sigma
 from fusion.results import Refusal
 
 DEFAULT_HORIZONTAL_M, DEFAULT_VERTICAL_M = 2.5, 5.0
 _UNSEEN_MPS2 = 1.0  # one sigma, where the samples cannot show the acceleration
 _HARDEST_MPS2 = 20.0
 _JUMP_M = 5.0
-
-
-def sigma(configured: float | None, own: float | None, default: float, degraded: bool = False) -> float:
-    """The config's figure, else the device's, else a default. A degraded device is believed over the config."""
-    if configured is None:
-        return own or default
-    return max(configured, own or default) if degraded else configured
 
 
 @dataclass(slots=True)

@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 
 from drivers.messages import Attitude
+from fusion.alignment import turns
+from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
+from fusion.alignment.series import Patience, Series, Uncovered
 from fusion.config import Config
 from fusion.geodesy.algebra import ZERO, Quat, Vec, euler_of, quaternion_of
 from fusion.geodesy.evaluate import RAD
-from fusion.geolocation import turns
-from fusion.geolocation.choice import MAX_INSTRUMENTS, Choice
-from fusion.geolocation.position import sigma
-from fusion.geolocation.series import Patience, Series, Uncovered
+from fusion.geolocation.uncertainty import sigma
 from fusion.results import Refusal
 
 DEFAULT_YAW_DEG, DEFAULT_TILT_DEG = 0.5, 0.2

@@ -1,0 +1,1 @@
+"""From each source's bytes to sightings with the pose of their instant."""

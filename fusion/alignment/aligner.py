@@ -1,0 +1,104 @@
+"""Routes each message: a sample to its instrument's series, and a sighting to the queue for its pose."""
+
+import bisect
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from operator import itemgetter
+
+from drivers.links.address import parse_address
+from drivers.messages import Attitude, Gimbal, Joint, Observation, Position, Problem, Range
+from fusion.alignment.clock import SensorClock
+from fusion.alignment.intake import Entry, Intake
+from fusion.alignment.sensors import Sensors
+from fusion.alignment.series import HISTORY_S, Patience
+from fusion.alignment.waiting import Aligned, Waiting
+from fusion.config import Config
+from fusion.geolocation.locator import Sighting, rejection
+from fusion.results import Refusal, Rejected
+
+log = logging.getLogger("fusion")
+
+
+class Aligner:
+    """Each method gives what is ready one by one, so a pose is found only when the frame before it has been used.
+
+    Nothing happens until that is iterated, and it must be iterated to its end.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self.clock, self.sensors = SensorClock(), Sensors(config)
+        self.intakes: dict[str, Intake] = {}
+        self.waiting = Waiting(config, self.sensors)
+        self._config = config
+        self._datagrams = {name for name, source in config.source.items() if parse_address(source.url).datagrams}
+
+    def feed(self, arrival: float, source: str, data: bytes, datagram: bool | None) -> Iterator[Aligned]:
+        if (intake := self.intakes.get(source)) is None:
+            intake = self.intakes[source] = Intake(source, self._config.source[source], self.clock)
+        self.waiting.now = arrival
+        whole = source in self._datagrams if datagram is None else datagram
+        entries = intake.feed(arrival, data, whole) if data else intake.flush(arrival)
+        yield from self._take(intake.ration(entries, arrival, self._config.limits.messages_per_s))
+        yield from self.advance(arrival)
+
+    def advance(self, now: float) -> Iterator[Aligned]:
+        self.waiting.now = now
+        for intake in self.intakes.values():
+            if intake.release_at <= now:
+                yield from self._take(intake.release(now))
+        if self.waiting:
+            yield from self.waiting.ready(now)
+
+    def deadlines(self) -> list[float]:
+        return [intake.release_at for intake in self.intakes.values()] + self.waiting.deadlines()
+
+    def ingest(self, entries: list[Entry]) -> Iterator[Aligned]:
+        timing, start = self._config.timing, 0
+        while start < len(entries):  # in steps short enough for the samples to be still at hand
+            end = bisect.bisect_right(entries, entries[start][0] + HISTORY_S / 3, start, key=itemgetter(0))
+            yield from self.waiting.until(
+                entries[start][0] - 2 * timing.max_gap_s - timing.range_window_s, Patience.NONE
+            )
+            yield from self._take(entries[start:end])
+            start = end
+
+    def close(self) -> Iterator[Aligned]:
+        now = self.waiting.now
+        for intake in self.intakes.values():
+            yield from self._take(intake.flush(now))
+        yield from self.waiting.until(math.inf, Patience.NONE if now is None else Patience.EXTRAPOLATE)
+
+    def _take(self, entries: Iterable[Entry]) -> list[Rejected]:
+        sensors, rejected = self.sensors, []
+        for time, source, message in entries:
+            if type(message) is Attitude:
+                sensors.attitudes.add(source, time, message)
+            elif type(message) is Gimbal and sensors.only_camera and message.camera is None:
+                sensors.only_camera.add_gimbal(source, time, message)
+            elif type(message) is Position:
+                sensors.positions.add(source, time, message)
+                self.waiting.add_epoch(time, source, message)
+            elif isinstance(message, Problem):
+                reason = "over_limit" if message.kind == "limit" else "bad_message"
+                where = source if message.line is None else f"{source}, line {message.line}"
+                rejected.append(rejection(time, None, None, Refusal(reason, f"{where}: {message.cause}")))
+            elif refused := self._take_camera_message(time, source, message):  # type: ignore[arg-type]
+                rejected.append(refused)
+        return rejected
+
+    def _take_camera_message(self, time: float, source: str, message: Gimbal | Joint | Sighting) -> Rejected | None:
+        try:
+            camera = self.sensors.camera_of(source, message)
+            if isinstance(message, Gimbal):
+                camera.add_gimbal(source, time, message)
+            elif isinstance(message, Joint):
+                camera.add_joint(time, message)
+            else:
+                camera.sources.add(source)
+                self.waiting.add_sighting(time, camera, message)
+        except Refusal as refusal:
+            if isinstance(message, Observation | Range):
+                return rejection(time, message.camera, message, refusal)
+            log.warning("%s: %s", source, refusal.detail, extra={"topic": (source, refusal.reason)})
+        return None

@@ -1,0 +1,224 @@
+"""A camera's pose at an instant, from its own samples and the vehicle's."""
+
+import bisect
+import math
+from dataclasses import dataclass
+
+from drivers.messages import Gimbal, Joint, Range
+from fusion.alignment import turns
+from fusion.alignment.attitude import Attitudes, Orientation
+from fusion.alignment.choice import Choice
+from fusion.alignment.position import Place, Positions
+from fusion.alignment.series import HISTORY_S, Patience, Series, Span, T, Uncovered
+from fusion.config import Config
+from fusion.geodesy.algebra import (
+    IDENTITY,
+    ZERO,
+    Quat,
+    Vec,
+    add,
+    apply_inverse,
+    matrix_of,
+    quaternion_of,
+    rotate,
+    scale,
+    sub,
+    transpose,
+)
+from fusion.geodesy.chain import origin_of_antenna
+from fusion.geodesy.ellipsoid import ned_axes, to_geodetic
+from fusion.geodesy.evaluate import RAD, wrap_180
+from fusion.geolocation.pose import Pose, Shared, Shot
+from fusion.geolocation.rig import Rig
+from fusion.results import Refusal
+
+_LEAST_CORRELATION_S = 1e-3
+
+
+@dataclass(slots=True)
+class _Aim:
+    """Vectors are in NED."""
+
+    lens: Vec
+    ned_from_camera: Quat
+    twists: list[Vec]
+
+
+class CameraState:
+    """What one camera has reported."""
+
+    def __init__(self, rig: Rig, config: Config, positions: Positions, attitudes: Attitudes) -> None:
+        self.rig = rig
+        self.shots = Series[Range](config.timing)
+        self.sources: set[str] = set()
+        """Those that have sent this camera's sightings."""
+        self._config, self._positions, self._attitudes = config, positions, attitudes
+        self._angles, self._zooms = Choice[Gimbal](lambda _: 1.0), Series[Gimbal](config.timing, far_ahead_s=HISTORY_S)
+        self._joints = {name: Series[float](config.timing) for name in rig.extra_joints}
+        self._steered = bool(set(rig.chain.joints) - set(self._joints)) if rig.chain else rig.config.gimbal != "none"
+
+    @property
+    def heard(self) -> bool:
+        return bool(self._angles.feeds)
+
+    def add_gimbal(self, source: str, time: float, message: Gimbal) -> None:
+        if message.az_deg is not None and message.el_deg is not None:
+            if (series := self._angles.feeds.get(source)) is None:
+                self._angles.enrol(source, series := Series(self._config.timing))
+            series.add(time, message)
+        if message.fov is not None or message.hfov_deg or message.zoom_ratio:
+            self._zooms.add(time, message)
+
+    def add_joint(self, time: float, message: Joint) -> None:
+        if message.name not in self._joints:
+            raise Refusal(
+                "bad_message", f"camera.{self.rig.name}.chain has no joint {message.name!r} besides the gimbal's"
+            )
+        self._joints[message.name].add(time, message.angle_deg)
+
+    def pose(self, time: float, patience: Patience) -> Pose:
+        """Raises NotYet or Refusal."""
+        place = self._positions.at(time, patience)
+        angles = self._angles.at(time, patience) or Series(self._config.timing)
+        latest = angles.held(time) or next(iter(angles.samples), None)
+        kind = (latest and self._steered and not self.rig.chain and latest.relative_to) or self.rig.config.gimbal
+        needs_body = self.rig.needs_body(kind, place.antenna_m)
+        found = self._attitudes.at(time, patience, needs_body) if needs_body or kind == "level" else None
+        ned_from_body = found.ned_from_body() if found and needs_body else IDENTITY
+        ned_from_level = found.ned_from_level() if found and kind == "level" else IDENTITY
+        span = _span(angles, time, patience, "gimbal angles") if self._steered else None
+        if span and span.first.relative_to != span.second.relative_to:
+            raise Refusal("no_gimbal", "the gimbal changed its reference frame at this instant")
+        if self.rig.chain and span and span.first.relative_to in ("level", "earth"):
+            raise Refusal(
+                "no_gimbal", f"a chain needs joint angles, and this gimbal's are {span.first.relative_to}-referenced"
+            )
+        if self.rig.chain:
+            aim = self._aim_chain(ned_from_body, span, time, patience)
+        else:
+            aim = self._aim_gimbal(ned_from_body, self.rig.base(kind, ned_from_body, ned_from_level), span)
+        return self._place(time, place, self._steering(kind, found), ned_from_body, aim)
+
+    def shot_near(self, pose: Pose) -> Shot | None:
+        """The laser shot nearest to a pose in time, if it is near enough to lend its range, and had a return."""
+        times, window_s = self.shots.times, self._config.timing.range_window_s
+        near = range(bisect.bisect_left(times, pose.time - window_s), bisect.bisect_right(times, pose.time + window_s))
+        nearest = min(near, key=lambda index: abs(times[index] - pose.time), default=None)
+        if nearest is None or not self.rig.has_range(message := self.shots.samples[nearest]):
+            return None
+        try:
+            return Shot(
+                message, pose if times[nearest] == pose.time else self.pose(times[nearest], Patience.EXTRAPOLATE)
+            )
+        except Refusal:
+            return None
+
+    def _steering(self, kind: str, found: Orientation | None) -> Orientation:
+        """Whose errors turn the line of sight. A stabilised gimbal has its own level, and perhaps its own north."""
+        if found and kind in ("body", "none"):
+            return found
+        own = self._attitudes.nominal()
+        return Orientation(found.heading, own.tilt, "") if found and kind == "level" else own
+
+    def _aim_gimbal(self, ned_from_body: Quat, ned_from_base: Quat, span: Span[Gimbal] | None) -> _Aim:
+        if span is None:
+            return _Aim(*self.rig.aim(ned_from_body, ned_from_base, IDENTITY), [])
+        base_from_gimbal, bend_rad = turns.interpolate(span, _rotation)
+        sigma_rad, azimuth = self._joint_sigma_rad(span), (span.first.az_deg or 0.0) * RAD
+        twists = [bend_rad, (0.0, 0.0, sigma_rad), (-sigma_rad * math.sin(azimuth), sigma_rad * math.cos(azimuth), 0.0)]
+        if span.first.roll_deg is not None:
+            twists.append(rotate(base_from_gimbal, (sigma_rad, 0.0, 0.0)))
+        return _Aim(
+            *self.rig.aim(ned_from_body, ned_from_base, base_from_gimbal), [rotate(ned_from_base, t) for t in twists]
+        )
+
+    def _aim_chain(self, ned_from_body: Quat, gimbal: Span[Gimbal] | None, time: float, patience: Patience) -> _Aim:
+        """Each joint is interpolated by itself, the short way round."""
+        spans = {name: _span(series, time, patience, f"angle of joint {name}") for name, series in self._joints.items()}
+        if gimbal:
+            spans |= {name: _joint_span(gimbal, f"{name}_deg") for name in ("az", "el", "roll")}
+        angles, sigmas = {}, {}
+        for name, span in spans.items():
+            step = wrap_180(span.second - span.first)
+            miss = (
+                0.0
+                if span.third is None
+                else (wrap_180(span.third - span.first) - step * span.third_weight) * span.bend
+            )
+            angles[name], sigmas[name] = (
+                span.first + step * span.weight,
+                math.hypot(self._joint_sigma_rad(span), miss * RAD),
+            )
+        lens, ned_from_camera, axes = self.rig.aim_chain(ned_from_body, angles)
+        return _Aim(lens, ned_from_camera, [scale(axis, sigmas[name]) for name, axis in axes.items()])
+
+    def _joint_sigma_rad(self, span: Span[T]) -> float:
+        noise_rad = self._config.errors.gimbal_deg * RAD * math.sqrt(span.variance_factor(0.0))
+        return math.hypot(noise_rad, span.unseen(turns.UNSEEN_TURN_RAD_S2))
+
+    def _place(self, time: float, place: Place, steering: Orientation, ned_from_body: Quat, aim: _Aim) -> Pose:
+        heading, tilt = steering.heading, steering.tilt
+        assert heading and tilt
+        arm = rotate(ned_from_body, place.antenna_m)
+        try:
+            axes = ned_axes(math, *origin_of_antenna(math, *to_geodetic(math, *place.ecef), arm))
+        except ValueError:
+            raise Refusal("at_pole", "the antenna is nearer the pole than its lever arm is long") from None
+        north, east, down = axes
+        twists = [*aim.twists, (tilt.bend_rad[0], tilt.bend_rad[1], heading.bend_rad[2])]
+        if heading.unseen_rad or tilt.unseen_rad:
+            twists += [(tilt.unseen_rad, 0.0, 0.0), (0.0, tilt.unseen_rad, 0.0), (0.0, 0.0, heading.unseen_rad)]
+        # Near a pole, an error in the position is also an error in which way north lies.
+        from_axis_m = math.hypot(place.ecef[0], place.ecef[1])
+        north_error_rad = min(abs(down[2]) * place.horizontal_m / max(from_axis_m, 1e-3), 1.0)
+        # Even white noise lasts from one sample to the next, once it is interpolated.
+        least_s = max(self._config.errors.correlation_s, _LEAST_CORRELATION_S)
+        shared = Shared(
+            place.horizontal_m,
+            place.vertical_m,
+            tilt.sigma_rad,
+            math.hypot(heading.sigma_rad, north_error_rad if north_error_rad > 1e-5 else 0.0),
+            max(least_s, 0.00075 * round(1000 * min(place.interval_s, 2.0))),
+            max(least_s, 0.00075 * round(1000 * min(heading.interval_s, 2.0))),
+        )
+        forward, right, below = transpose(matrix_of(aim.ned_from_camera))
+        return Pose(
+            time,
+            self.rig,
+            add(place.ecef, apply_inverse(axes, sub(aim.lens, arm))),
+            place.ecef,
+            (apply_inverse(axes, forward), apply_inverse(axes, right), apply_inverse(axes, below)),
+            axes,
+            ned_from_body,
+            shared,
+            (place.variance_factor, tilt.variance_factor, heading.variance_factor),
+            [apply_inverse(axes, twist) for twist in twists if twist != ZERO],
+            [place.bend_m, *(scale(axis, place.unseen_m) for axis in (north, east, down) if place.unseen_m)],
+            self._zoom(time),
+        )
+
+    def _zoom(self, time: float) -> Gimbal | None:
+        """A report that came before any sensor gave the time may be dated by a computer that is months ahead."""
+        zooms = self._zooms
+        return zooms.held(time) or (
+            zooms.samples[-1]
+            if zooms.times and zooms.times[0] > time + HISTORY_S and zooms.samples[-1].time is None
+            else None
+        )
+
+
+def _span(series: Series[T], time: float, patience: Patience, what: str) -> Span[T]:
+    try:
+        return series.span(time, patience)
+    except Uncovered as why:
+        raise Refusal("no_gimbal", f"no {what} for this instant: {why}") from None
+
+
+def _joint_span(span: Span[Gimbal], field: str) -> Span[float]:
+    first, second = getattr(span.first, field) or 0.0, getattr(span.second, field) or 0.0
+    third = None if span.third is None else getattr(span.third, field) or 0.0
+    return Span(first, second, span.weight, span.length_s, third, span.third_weight)
+
+
+def _rotation(message: Gimbal) -> Quat:
+    return quaternion_of(math, message.az_deg, message.el_deg, message.roll_deg or 0.0)

@@ -1,0 +1,201 @@
+"""Frames and GPS epochs that wait for the samples after their instant."""
+
+import bisect
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import NamedTuple, TypeAlias
+
+from drivers.messages import Observation, Position, Range
+from fusion.alignment.camera import CameraState
+from fusion.alignment.sensors import Sensors
+from fusion.alignment.series import NotYet, Patience
+from fusion.config import Config
+from fusion.geolocation.locator import Sighting, rejection
+from fusion.geolocation.pose import Pose, Shot
+from fusion.results import Platform, Refusal, Rejected
+
+MAX_WAITING = 20_000
+"""Frames and epochs that may wait for their pose. Beyond it the oldest wait no longer."""
+_FRAME_QUIET_S = 0.015  # a frame is whole when nothing more of it has come for this long
+_TIME = attrgetter("time")
+
+
+class Frame(NamedTuple):
+    """One camera's sightings of one instant, with their pose.
+
+    Live, those that are `ranged` are given as soon as the pose is known, so a frame may come in parts.
+    Its last part is `whole`, and brings the `unranged` ones and a `shot` that may lend one its range.
+    """
+
+    pose: Pose
+    ranged: Sequence[Sighting]
+    unranged: Sequence[Observation] = ()
+    shot: Shot | None = None
+    whole: bool = False
+
+
+class Epoch(NamedTuple):
+    """The vehicle's position. `frames_due` is the time that the cameras should have reached, if any has spoken."""
+
+    platform: Platform
+    frames_due: float | None
+
+
+Aligned: TypeAlias = Frame | Epoch | Rejected
+
+
+@dataclass(slots=True, eq=False)
+class _OpenEpoch:
+    time: float
+    deadline: float
+    source: str
+    message: Position
+
+
+@dataclass(slots=True, eq=False)
+class _OpenFrame:
+    time: float
+    deadline: float
+    camera: CameraState
+    whole_at: float = -math.inf
+    count: int = 0
+    observed: bool = False
+    pose: Pose | Refusal | None = None
+    ranged: list[Sighting] = field(default_factory=list)
+    unranged: list[Observation] = field(default_factory=list)
+
+
+class LastFrame(NamedTuple):
+    time: float
+    arrival: float
+    behind_gps_s: float
+
+
+class Waiting:
+    """`now` is the time of arrival, or None in a plain log, where nothing has a deadline."""
+
+    def __init__(self, config: Config, sensors: Sensors) -> None:
+        self.now: float | None = None
+        self.last_frame: LastFrame | None = None
+        """The last one with an observation in it."""
+        self.longest_wait_s: float | None = None
+        """Of the sightings answered since this was last set to None."""
+        self._config, self._sensors = config, sensors
+        self._items: list[_OpenEpoch | _OpenFrame] = []
+        self._frames: dict[tuple[str, float], _OpenFrame] = {}
+        self._last_epoch = -math.inf
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def deadlines(self) -> list[float]:
+        return [item.deadline for item in self._items] + [frame.whole_at for frame in self._frames.values()]
+
+    def add_epoch(self, time: float, source: str, message: Position) -> None:
+        bisect.insort(self._items, _OpenEpoch(time, self._deadline(), source, message), key=_TIME)
+
+    def add_sighting(self, time: float, camera: CameraState, sighting: Sighting) -> None:
+        """Raises Refusal."""
+        key = camera.rig.name, time
+        if (frame := self._frames.get(key)) is None:
+            frame = self._frames[key] = _OpenFrame(time, self._deadline(), camera)
+            bisect.insort(self._items, frame, key=_TIME)
+        if frame.count >= (limit := self._config.limits.objects_per_frame):
+            raise Refusal("over_limit", f"more than {limit} objects in one frame (limits.objects_per_frame)")
+        frame.count += 1
+        if self.now is not None:
+            frame.whole_at = min(self.now + _FRAME_QUIET_S, frame.deadline + 10 * _FRAME_QUIET_S)
+        if isinstance(sighting, Range):
+            camera.shots.add(time, sighting)
+            frame.ranged.append(sighting)
+            return
+        frame.observed = True
+        if camera.rig.has_range(sighting):
+            frame.ranged.append(sighting)
+        else:
+            frame.unranged.append(sighting)
+
+    def ready(self, now: float) -> Iterator[Aligned]:
+        """Live: ranged sightings go on as soon as they can. Whole frames, and epochs, go in order of time."""
+        items, self._items = self._items, []
+        held_up: set[type] = set()
+        for index, item in enumerate(items):
+            over = now >= item.deadline or index < len(items) - MAX_WAITING
+            patience = Patience.EXTRAPOLATE if over else Patience.WAIT
+            try:
+                if isinstance(item, _OpenFrame):
+                    yield from self._first_part(item, patience)
+                    # A sighting with no range waits for a laser shot that may lend it one.
+                    if now < item.whole_at or (item.unranged and not over):
+                        raise NotYet
+                if type(item) in held_up and not (over and isinstance(item, _OpenEpoch)):
+                    raise NotYet
+                yield from self._close(item, patience)
+            except NotYet:
+                self._items.append(item)
+                held_up.add(type(item))
+
+    def until(self, time: float, patience: Patience) -> Iterator[Aligned]:
+        """Everything up to a time, with no more waiting."""
+        count = max(bisect.bisect_right(self._items, time, key=_TIME), len(self._items) - MAX_WAITING)
+        items = self._items[:count]
+        del self._items[:count]
+        for item in items:
+            yield from self._close(item, patience)
+
+    def _deadline(self) -> float:
+        return (self.now or 0.0) + self._config.timing.wait_s
+
+    def _first_part(self, frame: _OpenFrame, patience: Patience) -> Sequence[Aligned]:
+        """Raises NotYet."""
+        if isinstance(pose := self._pose(frame, patience), Refusal):
+            return self._refuse(frame, pose)
+        ranged, frame.ranged = frame.ranged, []
+        return (Frame(pose, ranged),) if ranged else ()
+
+    def _close(self, item: _OpenEpoch | _OpenFrame, patience: Patience) -> Sequence[Aligned]:
+        """Raises NotYet."""
+        if isinstance(item, _OpenEpoch):
+            if (platform := self._sensors.platform(item.time, item.source, item.message, patience)) is None:
+                return ()
+            self._last_epoch = item.time
+            return (Epoch(platform, self._frames_due(item.time)),)
+        pose = self._pose(item, patience)
+        del self._frames[item.camera.rig.name, item.time]
+        if isinstance(pose, Refusal):
+            return self._refuse(item, pose)
+        if item.observed:
+            arrival = item.deadline - self._config.timing.wait_s
+            self.last_frame = LastFrame(item.time, arrival, max(self._last_epoch - item.time, 0.0))
+        if item.unranged:
+            self._note_wait(item)
+        return (Frame(pose, item.ranged, item.unranged, item.camera.shot_near(pose) if item.unranged else None, True),)
+
+    def _pose(self, frame: _OpenFrame, patience: Patience) -> Pose | Refusal:
+        if frame.pose is None:
+            try:
+                frame.pose = frame.camera.pose(frame.time, patience)
+            except Refusal as refusal:
+                frame.pose = refusal.with_traceback(None)
+            self._note_wait(frame)
+        return frame.pose
+
+    def _refuse(self, frame: _OpenFrame, refusal: Refusal) -> list[Rejected]:
+        sightings, frame.ranged, frame.unranged = (*frame.ranged, *frame.unranged), [], []
+        return [rejection(frame.time, frame.camera.rig.name, sighting, refusal) for sighting in sightings]
+
+    def _note_wait(self, frame: _OpenFrame) -> None:
+        if self.now is not None:
+            waited_s = self.now - frame.deadline + self._config.timing.wait_s
+            self.longest_wait_s = max(self.longest_wait_s or 0.0, waited_s)
+
+    def _frames_due(self, time: float) -> float | None:
+        """The GPS's time less the cameras' delay. A wild stamp cannot hurry it."""
+        if (last := self.last_frame) is None:
+            return None
+        if self.now is None:
+            return time - last.behind_gps_s
+        waiting = (frame.time for frame in self._frames.values())
+        return min(time - last.behind_gps_s, last.time + self.now - last.arrival, *waiting)
