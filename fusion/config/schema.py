@@ -166,6 +166,7 @@ class Terrain(_Section, frozen=True):
     surface_hae_m: Annotated[float, Meta(ge=-12_000, le=100_000)] | None = None
     max_range_m: Annotated[float, Meta(gt=0, le=500_000)] = 50_000.0
     cache_mb: Positive = 48.0
+    refraction: Annotated[float, Meta(ge=-1, le=0.9)] = 0.13
 
     def __post_init__(self) -> None:
         if [self.path, self.surface_msl_m, self.surface_hae_m].count(None) != 2:

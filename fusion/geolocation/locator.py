@@ -128,6 +128,7 @@ class Locator:
         hit = self._ground.cast(ray.pose.lens, ray.direction, shared.vertical_m, pointing_rad)
         if hit.lens != ray.pose.lens:
             ray = dataclasses.replace(ray, pose=dataclasses.replace(ray.pose, lens=hit.lens))
+        ray = Ray(ray.pose, hit.chord, ray.wobbles)
         slide = scale(hit.normal, 1.0 / dot(hit.normal, ray.direction))
         rise = scale(ray.direction, hit.sigma_m * dot(slide, hit.up))
         return _located(sighting, Point(ray, hit.range_m, 0.0, slide, rise), self._ground.method)

@@ -8,13 +8,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fusion.config.schema import Terrain
-from fusion.geodesy.algebra import Vec, along, apply, apply_inverse, sub, unit
+from fusion.geodesy.algebra import ZERO, Vec, along, apply, apply_inverse, sub, unit
 from fusion.geodesy.ellipsoid import MEAN_RADIUS_M, ned_axes, radii, to_geodetic, up_at
 from fusion.geodesy.evaluate import DEG, RAD, Array
 from fusion.geodesy.geoid import geoid_height, separation
 from fusion.results import Refusal
 from fusion.terrain.grid import Cache, Grid
-from fusion.terrain.ground import Hit, lift_m, margin_m
+from fusion.terrain.ground import Hit, Path, lift_m, margin_m
 from fusion.terrain.march import Node, first_contact
 from fusion.terrain.overlaps import check_overlaps
 from fusion.terrain.tiles import find_tiles
@@ -42,6 +42,7 @@ class Model:
 
     def __init__(self, config: Terrain, sigma_m: float | None) -> None:
         self.cache, self._max_range_m = Cache(config.cache_mb), config.max_range_m
+        self._refraction = config.refraction
         self._grids: list[Grid] = []
         check_overlaps(tiles := find_tiles(config))
         for tile in tiles:
@@ -63,7 +64,7 @@ class Model:
 
         How far apart they land gives the slope that governs the error, crests and hollows included.
         """
-        lens, start, clearance_m = self._start(lens, direction, height_sigma_m)
+        path, start, clearance_m = self._start(lens, direction, height_sigma_m)
         vertical_m = math.hypot(height_sigma_m, self._sigma_of(start.grid), 0.05)
 
         def raised(range_m: float) -> float:
@@ -73,32 +74,26 @@ class Model:
             return -min(raised(range_m), 0.5 * clearance_m + 0.01 * range_m)
 
         try:
-            near = self._march(lens, direction, start, lowered, self._max_range_m)
+            near = self._march(path, start, lowered, self._max_range_m)
         except Refusal:
             near = start
-        hit = near and self._march(lens, direction, near, None, self._max_range_m)
+        hit = near and self._march(path, near, None, self._max_range_m)
         if not near or not hit:
             raise self._miss(start, direction)
         far = None
         with contextlib.suppress(Refusal):
-            far = self._march(lens, direction, hit, raised, min(3 * hit.range_m + 1000, self._max_range_m))
+            far = self._march(path, hit, raised, min(3 * hit.range_m + 1000, self._max_range_m))
         reaches = [
             (side.range_m - hit.range_m) / by(side.range_m)
             for side, by in ((near, lowered), (far, raised))
             if side and side is not start
         ]
-        return self._hit(
-            lens, direction, hit, math.sqrt(sum(r * r for r in reaches) / len(reaches)) if reaches else 0.0
-        )
+        return self._hit(path, hit, math.sqrt(sum(r * r for r in reaches) / len(reaches)) if reaches else 0.0)
 
     def hides(self, lens: Vec, point: Vec, le90_m: float) -> bool:
-        direction, raised_m = unit(sub(point, lens)), margin_m(le90_m, self.sigma_m)
+        path, raised_m = Path(lens, unit(sub(point, lens)), ZERO, 0.0), margin_m(le90_m, self.sigma_m)
         try:
-            return bool(
-                self._march(
-                    lens, direction, self._station(lens, direction, 0.0), lambda _: raised_m, math.dist(point, lens)
-                )
-            )
+            return bool(self._march(path, self._station(path, 0.0), lambda _: raised_m, math.dist(point, lens)))
         except Refusal:
             return False
 
@@ -106,18 +101,19 @@ class Model:
         """Unless configured, a tenth of the cell: about right from lidar's metre to SRTM's thirty."""
         return min(max(grid.cell_m / 10, 0.3), 10.0) if self._sigma_m is None else self._sigma_m
 
-    def _start(self, lens: Vec, direction: Vec, height_sigma_m: float) -> tuple[Vec, _Station, float]:
-        start = self._station(lens, direction, 0.0)
+    def _start(self, lens: Vec, direction: Vec, height_sigma_m: float) -> tuple[Path, _Station, float]:
+        start = self._station(Path(lens, direction, ZERO, 0.0), 0.0)
+        path = Path.of(lens, direction, up_at(math, start.lat_deg, start.lon_deg), self._refraction)
         clearance_m = _clearance_m(start)
         if not math.isfinite(clearance_m):
-            return lens, start, math.inf
+            return path, start, math.inf
         if lifted_m := lift_m(clearance_m, height_sigma_m, self._sigma_of(start.grid)):
-            lens = along(lens, up_at(math, start.lat_deg, start.lon_deg), lifted_m)
-            start = self._station(lens, direction, 0.0)
-        return lens, start, clearance_m + lifted_m
+            path = path._replace(lens=along(lens, path.up, lifted_m))
+            start = self._station(path, 0.0)
+        return path, start, clearance_m + lifted_m
 
-    def _station(self, lens: Vec, direction: Vec, range_m: float) -> _Station:
-        lat_deg, lon_deg, height_m = to_geodetic(math, *along(lens, direction, range_m))
+    def _station(self, path: Path, range_m: float) -> _Station:
+        lat_deg, lon_deg, height_m = to_geodetic(math, *path.at(range_m))
         for grid in self._grids:
             column, row = grid.locate(lat_deg, lon_deg)
             if grid is self._grids[-1] or math.isfinite(grid.height(column, row)):
@@ -127,7 +123,7 @@ class Model:
         return _Station(range_m, lat_deg, lon_deg, grid, (column, row, height_m))
 
     def _march(
-        self, lens: Vec, direction: Vec, start: _Station, offset: Callable[[float], float] | None, to_m: float
+        self, path: Path, start: _Station, offset: Callable[[float], float] | None, to_m: float
     ) -> _Station | None:
         """The first contact beyond `start` of the ray, moved up by `offset` of the range. Raises Refusal at a void."""
         stretch_m = (
@@ -135,7 +131,7 @@ class Model:
         )  # after one contact, the next is near
         several = len(self._grids) > 1
         while start.range_m < to_m:
-            end = self._station(lens, direction, min(start.range_m + stretch_m, to_m))
+            end = self._station(path, min(start.range_m + stretch_m, to_m))
             if several and stretch_m > 0.5 and self._changes_grid(start, end):
                 stretch_m /= 4
                 continue
@@ -143,7 +139,7 @@ class Model:
                 end.grid is start.grid
                 and (fraction := first_contact(end.grid, _moved(start, offset), _moved(end, offset))) is not None
             ):
-                return self._station(lens, direction, start.range_m + fraction * (end.range_m - start.range_m))
+                return self._station(path, start.range_m + fraction * (end.range_m - start.range_m))
             if end.node[2] < _LOWEST_M or end.node[2] > max(start.node[2], _HIGHEST_M):
                 break
             start, stretch_m = end, min(2 * stretch_m, _STRETCH_M)
@@ -163,17 +159,17 @@ class Model:
                 return True
         return False
 
-    def _hit(self, lens: Vec, direction: Vec, hit: _Station, reach: float) -> Hit:
+    def _hit(self, path: Path, hit: _Station, reach: float) -> Hit:
         """`reach` is how many metres along the ray a metre of height makes."""
         clearance_m = _clearance_m(hit)
-        if clearance_m < -0.5 and not math.isfinite(_clearance_m(self._station(lens, direction, hit.range_m - 2))):
+        if clearance_m < -0.5 and not math.isfinite(_clearance_m(self._station(path, hit.range_m - 2))):
             raise Refusal("off_terrain", "the ray is already under the ground where it reaches the elevation model")
         axes = ned_axes(math, hit.lat_deg, hit.lon_deg)
-        (north, east, down), (north_slope, east_slope) = apply(axes, direction), _slopes(hit)
+        (north, east, down), (north_slope, east_slope) = apply(axes, path.tangent(hit.range_m)), _slopes(hit)
         closing, flat2 = down + north_slope * north + east_slope * east, north * north + east * east
         range_m = hit.range_m
         if closing > _LEAST_CLOSING and abs(step_m := clearance_m / closing) < 5:  # the last millimetres
-            better = self._station(lens, direction, range_m + step_m)
+            better = self._station(path, range_m + step_m)
             range_m = better.range_m if abs(_clearance_m(better)) < abs(clearance_m) else range_m
         if flat2 > 0.1:
             change = (max(1 / reach if reach else closing, _LEAST_CLOSING) - closing) / flat2
@@ -181,11 +177,11 @@ class Model:
         elif closing < _LEAST_CLOSING:  # it only brushed a cliff
             north_slope = east_slope = 0.0
         normal, up = (apply_inverse(axes, part) for part in (unit((-north_slope, -east_slope, -1.0)), (0.0, 0.0, -1.0)))
-        return Hit(lens, range_m, normal, up, self._sigma_of(hit.grid))
+        return path.hit(range_m, normal, up, self._sigma_of(hit.grid))
 
     def _miss(self, start: _Station, direction: Vec) -> Refusal:
         down = apply(ned_axes(math, start.lat_deg, start.lon_deg), direction)[2]
-        if down < math.sqrt(2 * max(start.node[2], 0.0) / MEAN_RADIUS_M):  # the dip of the sea's horizon
+        if down < math.sqrt(2 * (1 - self._refraction) * max(start.node[2], 0.0) / MEAN_RADIUS_M):  # the sea's horizon
             return Refusal("above_horizon", "the ray passes above the horizon and all the terrain")
         return Refusal(
             "off_terrain", "the ray leaves the elevation model, or terrain.max_range_m, before it meets the ground"

@@ -11,7 +11,7 @@ from fusion.geodesy.ellipsoid import to_geodetic, up_at
 from fusion.geodesy.evaluate import Array
 from fusion.geodesy.geoid import geoid_height, separation
 from fusion.results import Refusal
-from fusion.terrain.ground import Hit, lift_m, margin_m
+from fusion.terrain.ground import Hit, Path, lift_m, margin_m
 
 DEFAULT_SIGMA_M = 1.0
 
@@ -22,6 +22,7 @@ class Surface:
 
     def __init__(self, config: Terrain, sigma_m: float | None) -> None:
         self.sigma_m = DEFAULT_SIGMA_M if sigma_m is None else sigma_m
+        self._refraction = config.refraction
         self._follows_geoid = config.surface_msl_m is not None
         self._height_m, self._max_range_m = config.surface_msl_m or config.surface_hae_m or 0.0, config.max_range_m
 
@@ -29,12 +30,13 @@ class Surface:
         return self._height_m + (geoid_height(lat_deg, lon_deg) if self._follows_geoid else np.zeros_like(lat_deg))
 
     def cast(self, lens: Vec, direction: Vec, height_sigma_m: float, pointing_sigma_rad: float) -> Hit:
-        """Newton's method. Height along a straight line is convex, so from the lens it cannot overshoot."""
+        """Newton's method. Height along the ray is convex, so from the lens it cannot overshoot."""
         clearance_m, up = self._clearance(lens)
-        lens, range_m = along(lens, up, lift_m(clearance_m, height_sigma_m, self.sigma_m)), 0.0
+        lens = along(lens, up, lift_m(clearance_m, height_sigma_m, self.sigma_m))
+        path, range_m = Path.of(lens, direction, up, self._refraction), 0.0
         for _ in range(100):
-            clearance_m, up = self._clearance(along(lens, direction, range_m))
-            if (closing := -dot(up, direction)) <= 1e-9:
+            clearance_m, up = self._clearance(path.at(range_m))
+            if (closing := -dot(up, path.tangent(range_m))) <= 1e-9:
                 break
             range_m += clearance_m / closing
             if abs(clearance_m) < 1e-6:
@@ -42,7 +44,7 @@ class Surface:
                     raise Refusal(
                         "off_terrain", f"the ray meets the surface at {range_m:.0f} m, beyond terrain.max_range_m"
                     )
-                return Hit(lens, range_m, up, up, self.sigma_m)
+                return path.hit(range_m, up, up, self.sigma_m)
         raise Refusal("above_horizon", "the ray passes above the horizon")
 
     def hides(self, lens: Vec, point: Vec, le90_m: float) -> bool:

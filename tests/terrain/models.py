@@ -55,12 +55,11 @@ class Truth:
 
 
 class Caster:
-    """Sightings along the axis of a gimbal that is referenced to the Earth."""
+    """Sightings along the axis of a gimbal that is referenced to the Earth. Rays are straight, as pymap3d's are."""
 
     def __init__(self, terrain, **sections):
-        self.bench = Bench(
-            {"gimbal": "earth"}, terrain=terrain if isinstance(terrain, dict) else {"path": str(terrain)}, **sections
-        )
+        terrain = {"refraction": 0} | (terrain if isinstance(terrain, dict) else {"path": str(terrain)})
+        self.bench = Bench({"gimbal": "earth"}, terrain=terrain, **sections)
 
     def cast(self, eye, azimuth, elevation, range_m=None):
         bench, time = self.bench, self.bench.now + 20

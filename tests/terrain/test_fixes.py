@@ -199,6 +199,26 @@ def test_the_sea_as_a_surface():
     assert Caster({"surface_hae_m": 12}).cast((-33, 151, 100), 0, -90).hae_m == 12
 
 
+@pytest.mark.parametrize("ground", ["surface", "model"])
+def test_the_air_bends_a_long_ray_as_a_larger_earth_would(ground, tmp_path):
+    """The surveyor's rule: a ray bent by k is straight over an Earth of radius R / (1 - k)."""
+    flat = write(tmp_path / "sea.tif", np.zeros((400, 400), np.float32), step=9 * ARC, crs="EPSG:4979")
+    terrain = {"surface_hae_m": 0.0} if ground == "surface" else {"path": str(flat)}
+    eye, errors = (46.2, 11.5, 60.0), {"terrain_m": 0.0, "vertical_m": 0.0, "tilt_deg": 0.0}
+    radius_m = pm.rcurve.meridian(46.26) / (1 - 0.13)
+    depression = np.degrees(60 / 14_000 + 14_000 / (2 * radius_m))
+    bent, straight = (
+        Caster(terrain | {"refraction": k}, errors=errors | {"gimbal_deg": 0, "pixel_px": 0, "yaw_deg": 0}).cast(
+            eye, 0, -depression
+        )
+        for k in (0.13, 0)
+    )
+    assert (bent.range_m, bent.hae_m) == (approx(14_000, abs=5), approx(0, abs=0.01))
+    assert straight.range_m > bent.range_m + 400
+    # A coefficient that is off by 0.1 moves it about 0.1 / 0.13 as far as leaving it out does.
+    assert bent.ce90_m / 1.645 == approx((straight.range_m - bent.range_m) * 0.1 / 0.13, rel=0.15)
+
+
 @pytest.mark.parametrize("depression", [10, 20, 45, 90])
 def test_nine_terrain_fixes_in_ten_are_inside_their_ce90(model, depression):
     """The ground's error is simulated as well: the object stands that far above or below the model."""
