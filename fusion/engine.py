@@ -1,6 +1,8 @@
 """The pipeline, with no I/O and no clock. Live running, replay and tests all drive this.
 
 bytes ─► alignment ─► geolocation ─► tracking ─► results
+             ▲             ▲          ▲    │
+             └─────────────┴── adjustment ◄┘
 """
 
 import math
@@ -8,10 +10,14 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from fusion.alignment.aligner import Aligner
+import numpy as np
+
+from fusion.adjustment.adjuster import Adjuster
+from fusion.alignment.aligner import Aligner, Batches
 from fusion.alignment.intake import Entry
-from fusion.alignment.waiting import Aligned, Epoch, Frame
+from fusion.alignment.waiting import Epoch, Frame
 from fusion.config.schema import Config
+from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection, Located, Locator
 from fusion.geolocation.pose import Pose
 from fusion.results import Rejected, Result
@@ -25,7 +31,7 @@ _STALL_MARGIN_S = 1.5  # the longest that a frame's pose is carried forward by d
 class Step(NamedTuple):
     """What came of one frame, epoch or refusal. `detections` are those of a whole frame, as the tracker took them."""
 
-    results: Sequence[Result]
+    results: list[Result]
     pose: Pose | None = None
     located: Sequence[Located] = ()
     detections: Sequence[Detection] = ()
@@ -43,10 +49,13 @@ class Engine:
         self.aligner = Aligner(config)
         self.locators = {name: Locator(config, self.ground) for name in self.aligner.sensors.cameras}
         self.tracker = Tracker(config)
+        self.adjuster = Adjuster(config, self.aligner.sensors.cameras)
         self.clock, self.intakes = self.aligner.clock, self.aligner.intakes
         self.rejections: Counter[str] = Counter()
         self.seq = 0
         self._parts: dict[tuple[str, float], list[Detection]] = {}
+        self._estimate = Estimate([], np.zeros(0), np.zeros((0, 0)))
+        self._adopt(self.adjuster.estimate)
 
     @property
     def waiting(self) -> int:
@@ -78,36 +87,59 @@ class Engine:
         """Answer all that waits, and end every track."""
         return results_of(self.steps(self.aligner.close(), last=True))
 
-    def steps(self, aligned: Iterable[Aligned], last: bool = False) -> Iterator[Step]:
-        """Run the stages on what the aligner gives. Until the next step is asked for, they stand as this left them."""
-        for item in aligned:
-            if isinstance(item, Frame):
-                yield self._numbered(self._frame(item))
-            else:
-                yield self._numbered(self._epoch(item) if isinstance(item, Epoch) else Step((item,)))
+    def steps(self, batches: Batches, last: bool = False) -> Iterator[Step]:
+        """Run the stages on what the aligner gives. Until the next step is asked for, the tracks stand as they are."""
+        for batch in filter(None, batches):
+            frames = [item for item in batch if isinstance(item, Frame)]
+            if frames:
+                self._adopt(self.adjuster.estimate_for(frames[0].pose))
+            located = [self._locate(frame) for frame in frames]
+            in_turn = iter(located)
+            for item in batch:
+                if isinstance(item, Frame):
+                    yield self._numbered(self._track(next(in_turn)))
+                else:
+                    yield self._numbered(self._epoch(item) if isinstance(item, Epoch) else Step([item]))
         if last or (self.aligner.waiting.now or -math.inf) >= self._stall_at():
             self.aligner.waiting.last_frame = None
-            yield self._numbered(Step(self.tracker.end_all()))
+            yield self._numbered(Step([*self.tracker.end_all()]))
 
-    def _frame(self, frame: Frame) -> Step:
-        pose, locator = frame.pose, self.locators[frame.pose.rig.name]
+    def pose_at(self, camera: str, time: float) -> Pose | None:
+        """Corrected, if the samples at hand cover that instant."""
+        pose = self.aligner.sensors.pose_or_none(camera, time)
+        return pose and self._estimate.correct(pose)
+
+    def _locate(self, frame: Frame) -> Step:
+        pose, locator = self._estimate.correct(frame.pose), self.locators[frame.pose.rig.name]
         located = [locator.locate_alone(pose, sighting) for sighting in frame.ranged]
         if frame.unranged:
-            located += locator.locate_together(pose, frame.unranged, frame.shot)
-        results: list[Result] = [each.answer for each in located]
+            shot = frame.shot and frame.shot._replace(pose=self._estimate.correct(frame.shot.pose))
+            located += locator.locate_together(pose, frame.unranged, shot)
         detections = self._parts.pop((pose.rig.name, pose.time), [])
         detections += [each.detection for each in located if each.detection]
         if not frame.whole:
-            self._parts[pose.rig.name, pose.time] = detections
-            return Step(results, pose, located)
-        if detections:
-            results += self.tracker.step(pose, detections)
-        return Step(results, pose, located, detections)
+            self._parts[pose.rig.name, pose.time], detections = detections, []
+        return Step([each.answer for each in located], pose, located, detections)
+
+    def _track(self, step: Step) -> Step:
+        if step.pose and step.detections:
+            step.results.extend(self.tracker.step(step.pose, step.detections))
+        return step
+
+    def _adopt(self, estimate: Estimate) -> None:
+        """The way back from the adjustment: to the cameras' times, to frames under way, and to the tracks."""
+        if estimate is self._estimate:
+            return
+        self._estimate = estimate
+        for name, camera in self.aligner.sensors.cameras.items():
+            camera.lags_s, camera.timed = estimate.lags_s(name), estimate.is_timed(name)
+        self._parts = {key: [each.under(estimate) for each in part] for key, part in self._parts.items()}
+        self.tracker.adopt(estimate)
 
     def _epoch(self, epoch: Epoch) -> Step:
         if epoch.frames_due is None:
-            return Step((epoch.platform,))
-        return Step([*self.tracker.idle(epoch.frames_due, self.aligner.sensors.pose_or_none), epoch.platform])
+            return Step([epoch.platform])
+        return Step([*self.tracker.idle(epoch.frames_due, self.pose_at), epoch.platform])
 
     def _stall_at(self) -> float:
         """When to end the tracks, should every sensor fall silent."""

@@ -129,6 +129,11 @@ class Scene:
     clutter: float = 0.0
     wild: float = 0.0
     camera_clock_s: float = 0.0
+    constant: dict | None = None
+    """The config's [errors.constant]."""
+    actual: dict = field(default_factory=dict)
+    """The corrections that the sensors really need, by the same keys. `boresight_deg` is yaw, pitch and roll."""
+    jitter_s: float = 0.0
     seed: int = 0
 
     def config(self, **sources):
@@ -142,8 +147,10 @@ class Scene:
             "platform": {"id": "test-1", "gps_antenna_m": self.antenna_m},
             **{f"source.{k}": {"url": url, "protocol": "nmea" if k == "gps" else "json"} for k, url in urls.items()},
             "camera.eoir": camera,
-            "errors": self.errors | {"correlation_s": self.correlation_s},
-        }
+            "errors": self.errors
+            | {"correlation_s": self.correlation_s}
+            | ({"jitter_s": self.jitter_s} if self.jitter_s else {}),
+        } | ({} if self.constant is None else {"errors.constant": self.constant})
 
     def write(self, folder, config=None):
         folder.mkdir(exist_ok=True)
@@ -191,12 +198,14 @@ class Scene:
             angles += columns(t, 4 * np.sin(0.7 * t), 3 * np.cos(0.5 * t), 0) * self.fov_deg[0] / 30
         angles *= self.gimbal != "none"
         turned = base * ypr(angles)
-        return pivot + turned.apply(self.offset_m), turned * ypr(self.boresight_ypr_deg), angles
+        camera = turned * ypr(self.boresight_ypr_deg) * ypr(self.actual.get("boresight_deg", (0, 0, 0)))
+        return pivot + turned.apply(self.offset_m), camera, angles
 
     def _gps(self):
         t = np.arange(round(self.seconds * self.gps_hz) + 1) / self.gps_hz
         ecef, body, ned = self._body(t)
         noise = self._noise(len(t), ("horizontal_m", "horizontal_m", "vertical_m"), self.gps_hz)
+        noise[:, 2] += self.actual.get("height_m", 0.0)
         places = zip(*pm.ecef2geodetic(*(ecef + body.apply(self.antenna_m) + ned.apply(noise)).T), strict=True)
         return [(time, "gps", nmea_epoch(time, *place)) for time, place in zip(self.start + t, places, strict=True)]
 
@@ -212,6 +221,7 @@ class Scene:
         _, body, ned = self._body(t)
         angles = (ned.inv() * body).as_euler("ZYX", degrees=True)
         angles += self._noise(len(t), ("yaw_deg", "tilt_deg", "tilt_deg"), self.attitude_hz)
+        angles[:, 0] -= self.actual.get("heading_deg", 0.0)
         return self._messages(
             "ans", "attitude", t, [dict(yaw_deg=a % 360, pitch_deg=b, roll_deg=c) for a, b, c in angles]
         )
@@ -236,13 +246,14 @@ class Scene:
                 u * radial + 2 * p1 * u * v + p2 * (r2 + 2 * u**2),
                 v * radial + p1 * (r2 + 2 * v**2) + 2 * p2 * u * v,
             )
-        return np.stack([u, v], axis=1) * self._focal() + centre
+        return np.stack([u, v], axis=1) * self._focal() * (1 + self.actual.get("focal_pct", 0.0) / 100) + centre
 
     def _frames(self):
         rng = self._rng
         t = np.arange(0.5, self.seconds - 0.5, 1 / self.frame_hz)
         t = np.round(t + rng.uniform(0, 0.4 / self.frame_hz, len(t)), 3)
-        lens, camera, _ = self._camera(t)
+        late_s = self.actual.get("time_s", 0.0) + (rng.normal(0, self.jitter_s, len(t)) if self.jitter_s else 0.0)
+        lens, camera, _ = self._camera(t + late_s)
         self.truth, times, rows, ranges = defaultdict(dict), [], [], []
         for index, trajectory in enumerate(self.objects):
             target = self._ecef(trajectory(t))
@@ -255,7 +266,9 @@ class Scene:
                 self.occlusions + 0.5
             ):
                 seen &= (t < begin) | (t > begin + 2)
-            measured = np.column_stack([pixels, distance]) + self._noise(len(t), ("pixel_px", "pixel_px", "range_m"))
+            measured = np.column_stack(
+                [pixels, distance / (1 + self.actual.get("range_pct", 0.0) / 100)]
+            ) + self._noise(len(t), ("pixel_px", "pixel_px", "range_m"))
             wild = rng.random(len(t)) < self.wild
             measured[wild] = (
                 rng.uniform([0, 0, 0.3], [WIDTH, HEIGHT, 2], (wild.sum(), 3)) * columns(t, 1, 1, distance)[wild]

@@ -3,7 +3,7 @@
 import bisect
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from operator import itemgetter
 
 from drivers.links.address import parse_address
@@ -19,9 +19,11 @@ from fusion.results import Refusal, Rejected
 
 log = logging.getLogger("fusion")
 
+Batches = Iterator[Sequence[Aligned]]
+
 
 class Aligner:
-    """Each method gives what is ready one by one, so a pose is found only when the frame before it has been used.
+    """Each method gives what is ready in batches, and finds a batch's poses only when the one before has been used.
 
     Nothing happens until that is iterated, and it must be iterated to its end.
     """
@@ -33,40 +35,40 @@ class Aligner:
         self._config = config
         self._datagrams = {name for name, source in config.source.items() if parse_address(source.url).datagrams}
 
-    def feed(self, arrival: float, source: str, data: bytes, datagram: bool | None) -> Iterator[Aligned]:
+    def feed(self, arrival: float, source: str, data: bytes, datagram: bool | None) -> Batches:
         if (intake := self.intakes.get(source)) is None:
             intake = self.intakes[source] = Intake(source, self._config.source[source], self.clock)
         self.waiting.now = arrival
         whole = source in self._datagrams if datagram is None else datagram
         entries = intake.feed(arrival, data, whole) if data else intake.flush(arrival)
-        yield from self._take(intake.ration(entries, arrival, self._config.limits.messages_per_s))
+        yield self._take(intake.ration(entries, arrival, self._config.limits.messages_per_s))
         yield from self.advance(arrival)
 
-    def advance(self, now: float) -> Iterator[Aligned]:
+    def advance(self, now: float) -> Batches:
         self.waiting.now = now
         for intake in self.intakes.values():
             if intake.release_at <= now:
-                yield from self._take(intake.release(now))
+                yield self._take(intake.release(now))
         if self.waiting:
-            yield from self.waiting.ready(now)
+            yield self.waiting.ready(now)
 
     def deadlines(self) -> list[float]:
         return [intake.release_at for intake in self.intakes.values()] + self.waiting.deadlines()
 
-    def ingest(self, entries: list[Entry]) -> Iterator[Aligned]:
+    def ingest(self, entries: list[Entry]) -> Batches:
         timing, start = self._config.timing, 0
         while start < len(entries):  # in steps short enough for the samples to be still at hand
             end = bisect.bisect_right(entries, entries[start][0] + HISTORY_S / 3, start, key=itemgetter(0))
             yield from self.waiting.until(
                 entries[start][0] - 2 * timing.max_gap_s - timing.range_window_s, Patience.NONE
             )
-            yield from self._take(entries[start:end])
+            yield self._take(entries[start:end])
             start = end
 
-    def close(self) -> Iterator[Aligned]:
+    def close(self) -> Batches:
         now = self.waiting.now
         for intake in self.intakes.values():
-            yield from self._take(intake.flush(now))
+            yield self._take(intake.flush(now))
         yield from self.waiting.until(math.inf, Patience.NONE if now is None else Patience.EXTRAPOLATE)
 
     def _take(self, entries: Iterable[Entry]) -> list[Rejected]:
@@ -96,7 +98,8 @@ class Aligner:
                 camera.add_joint(time, message)
             else:
                 camera.sources.add(source)
-                self.waiting.add_sighting(time, camera, message)
+                offset_s = camera.rig.config.time_offset_s
+                self.waiting.add_sighting(round(time + offset_s, 6) if offset_s else time, camera, message)
         except Refusal as refusal:
             if isinstance(message, Observation | Range):
                 return rejection(time, message.camera, message, refusal)

@@ -10,10 +10,10 @@ from fusion.alignment.series import Patience, Series, Uncovered
 from fusion.config import Config
 from fusion.geodesy.algebra import ZERO, Quat, Vec, euler_of, quaternion_of
 from fusion.geodesy.evaluate import RAD
-from fusion.geolocation.uncertainty import sigma
+from fusion.geolocation.budget import GIMBAL_TILT_DEG, GIMBAL_YAW_DEG, TILT_DEG, YAW_DEG, sigma
 from fusion.results import Refusal
 
-DEFAULT_YAW_DEG, DEFAULT_TILT_DEG = 0.5, 0.2
+_RANK_YAW_DEG = 0.5  # an instrument that gives no figure is ranked as a gyro, ahead of a magnetic compass
 
 
 @dataclass(slots=True)
@@ -22,6 +22,7 @@ class Component:
 
     rotation: Quat
     sigma_rad: float
+    unstated: bool
     variance_factor: float
     interval_s: float
     bend_rad: Vec
@@ -68,12 +69,19 @@ class Attitudes:
         self._feeds: dict[tuple[str, str, bool, bool], Series[Attitude]] = {}
         # Between equals, an instrument that gives the whole attitude wins: its parts agree in time.
         self._headings = Choice[Attitude](
-            lambda m: (m.sigma_yaw_deg or DEFAULT_YAW_DEG) * (1.01 if m.pitch_deg is None else 1)
+            lambda m: (m.sigma_yaw_deg or _RANK_YAW_DEG) * (1.01 if m.pitch_deg is None else 1)
         )
-        self._tilts = Choice[Attitude](lambda m: m.sigma_tilt_deg or DEFAULT_TILT_DEG)
+        self._tilts = Choice[Attitude](lambda m: m.sigma_tilt_deg or TILT_DEG)
 
     def heard(self) -> set[str]:
         return {part for part, choice in (("heading", self._headings), ("tilt", self._tilts)) if choice.feeds}
+
+    def __len__(self) -> int:
+        """The number of instruments."""
+        return len(self._feeds)
+
+    def sources(self) -> set[str]:
+        return {source for source, *_ in self._feeds}
 
     def add(self, source: str, time: float, message: Attitude) -> None:
         has_heading, has_tilt = (
@@ -98,39 +106,41 @@ class Attitudes:
         if reading := self._read(headings, time, patience, found, "heading"):
             first, second, rotation = reading[:3]
             own_deg = max(first.sigma_yaw_deg or 0.0, second.sigma_yaw_deg or 0.0)
-            sigma_deg = sigma(errors.yaw_deg, own_deg, DEFAULT_YAW_DEG, first.degraded or second.degraded)
-            found.heading = Component(rotation, sigma_deg * RAD, *reading[3:])
+            sigma_deg = sigma(errors.yaw_deg, own_deg, YAW_DEG, first.degraded or second.degraded)
+            found.heading = Component(rotation, sigma_deg * RAD, errors.yaw_deg is None and not own_deg, *reading[3:])
         if with_tilt and (tilts is not headings or not reading):
             reading = self._read(tilts, time, patience, found, "tilt")
         if with_tilt and reading:
             first, second, rotation = reading[:3]
             own_deg = max(first.sigma_tilt_deg or 0.0, second.sigma_tilt_deg or 0.0)
-            sigma_deg = sigma(errors.tilt_deg, own_deg, DEFAULT_TILT_DEG, first.degraded or second.degraded)
-            found.tilt = Component(rotation, sigma_deg * RAD, *reading[3:])
+            sigma_deg = sigma(errors.tilt_deg, own_deg, TILT_DEG, first.degraded or second.degraded)
+            found.tilt = Component(rotation, sigma_deg * RAD, errors.tilt_deg is None and not own_deg, *reading[3:])
         return found
 
     def nominal(self) -> Orientation:
         """The errors to assume for a gimbal that finds north and level by itself."""
         errors, level = self._config.errors, (1.0, 0.0, 0.0, 0.0)
-        sigmas = sigma(errors.yaw_deg, None, DEFAULT_YAW_DEG), sigma(errors.tilt_deg, None, DEFAULT_TILT_DEG)
-        heading, tilt = (Component(level, degrees * RAD, 1.0, 0.0, ZERO, 0.0) for degrees in sigmas)
+        heading, tilt = (
+            Component(level, sigma(stated, None, default) * RAD, stated is None, 1.0, 0.0, ZERO, 0.0)
+            for stated, default in ((errors.yaw_deg, GIMBAL_YAW_DEG), (errors.tilt_deg, GIMBAL_TILT_DEG))
+        )
         return Orientation(heading, tilt, "")
 
     def _read(
         self, series: Series[Attitude] | None, time: float, patience: Patience, found: Orientation, part: str
     ) -> tuple[Attitude, Attitude, Quat, float, float, Vec, float] | None:
-        """The samples on either side, then a Component's fields but for its sigma. Or None, noted in `found`."""
+        """The samples on either side, then a Component's rotation and last four fields. Or None, noted in `found`."""
         series = series or Series(self._config.timing)
         try:
             span = series.span(time, patience)
         except Uncovered as why:
             found.missing = found.missing or f"no {part} for this instant: {why}"
             return None
-        rotation, bend_rad = turns.interpolate(span, _rotation)
+        rotation, bend_rad = turns.interpolate(span, self._rotation)
         factor = span.variance_factor(self._config.errors.correlation_s)
         interval_s = span.length_s or series.interval_near_s(time)
         return span.first, span.second, rotation, factor, interval_s, bend_rad, span.unseen(turns.UNSEEN_TURN_RAD_S2)
 
-
-def _rotation(message: Attitude) -> Quat:
-    return quaternion_of(math, message.yaw_deg or 0.0, message.pitch_deg or 0.0, message.roll_deg or 0.0)
+    def _rotation(self, message: Attitude) -> Quat:
+        yaw_deg = (message.yaw_deg or 0.0) + self._config.platform.heading_offset_deg
+        return quaternion_of(math, yaw_deg, message.pitch_deg or 0.0, message.roll_deg or 0.0)

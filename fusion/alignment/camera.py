@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from collections import deque
 from dataclasses import dataclass
 
 from drivers.messages import Gimbal, Joint, Range
@@ -9,6 +10,7 @@ from fusion.alignment import turns
 from fusion.alignment.attitude import Attitudes, Orientation
 from fusion.alignment.choice import Choice
 from fusion.alignment.position import Place, Positions
+from fusion.alignment.rates import GimbalClock, Sample, rates_between
 from fusion.alignment.series import HISTORY_S, Patience, Series, Span, T, Uncovered
 from fusion.config import Config
 from fusion.geodesy.algebra import (
@@ -28,11 +30,15 @@ from fusion.geodesy.algebra import (
 from fusion.geodesy.chain import origin_of_antenna
 from fusion.geodesy.ellipsoid import ned_axes, to_geodetic
 from fusion.geodesy.evaluate import RAD, wrap_180
-from fusion.geolocation.pose import Pose, Shared, Shot
+from fusion.geolocation.budget import COMPASS_S, Unstated, jitter_s
+from fusion.geolocation.pose import AT_REST, Pose, Rates, Shared, Shot
 from fusion.geolocation.rig import Rig
 from fusion.results import Refusal
 
 _LEAST_CORRELATION_S = 1e-3
+_NO_LAGS = (0.0, 0.0)
+# Rates are differences over these times: long against the samples' noise, and short against a gimbal's swing.
+_TURN_REACH_S, _MOVE_REACH_S, _OLDEST_SAMPLE_S = 0.095, 0.5, 0.3
 
 
 @dataclass(slots=True)
@@ -52,7 +58,16 @@ class CameraState:
         self.shots = Series[Range](config.timing)
         self.sources: set[str] = set()
         """Those that have sent this camera's sightings."""
+        self.lags_s = _NO_LAGS
+        """The adjustment's corrections of the sightings' time, and of the clock of the gimbal's source."""
+        self.timed = False
+        """Whether those are uncertain, so that each pose needs its rates."""
         self._config, self._positions, self._attitudes = config, positions, attitudes
+        self._jitter_s = jitter_s(config.errors)
+        self._ned_from_own_north = quaternion_of(math, config.platform.heading_offset_deg, 0.0, 0.0)
+        self._recent: deque[Sample] = deque(maxlen=64)
+        self._clock: GimbalClock | None = None
+        self._clock_of = (0, 0, 0, 0)
         self._angles, self._zooms = Choice[Gimbal](lambda _: 1.0), Series[Gimbal](config.timing, far_ahead_s=HISTORY_S)
         self._joints = {name: Series[float](config.timing) for name in rig.extra_joints}
         self._steered = bool(set(rig.chain.joints) - set(self._joints)) if rig.chain else rig.config.gimbal != "none"
@@ -78,26 +93,91 @@ class CameraState:
 
     def pose(self, time: float, patience: Patience) -> Pose:
         """Raises NotYet or Refusal."""
+        lags_s = self.lags_s
+        try:
+            pose, sample = self._read(time, lags_s, patience)
+        except Refusal:
+            if lags_s == _NO_LAGS:
+                raise
+            pose, sample = self._read(time, _NO_LAGS, patience)  # a photograph has samples of its own instant alone
+        if self.timed or self._jitter_s:
+            pose.rates, pose.jitter_s = self._latest_rates(pose, sample), self._jitter_s
+        return pose
+
+    def rates_around(self, pose: Pose) -> Rates:
+        """From either side of a pose's instant where the samples allow, so that its own noise is not in them."""
+        turning, moving = (self._either_side(pose, reach_s) for reach_s in (_TURN_REACH_S, _MOVE_REACH_S))
+        if turning is None:
+            return AT_REST
+        rates = rates_between(turning, moving or turning, pose, self.clock, self._config.errors.gimbal_deg * RAD)
+        return rates._replace(lopsided=not moving or moving[1].time - moving[0].time < 1.5 * _MOVE_REACH_S)
+
+    def _either_side(self, pose: Pose, reach_s: float) -> tuple[Sample, Sample] | None:
+        before, after = (self._sample(pose.time + side * reach_s, pose.lags_s) for side in (-1, 1))
+        own = None if before and after else self._sample(pose.time, pose.lags_s)
+        first, last = before or own, after or own
+        return (first, last) if first and last and first is not last else None
+
+    def _latest_rates(self, pose: Pose, sample: Sample) -> Rates:
+        """Against a recent frame, which costs nothing. They serve error bounds only, so their lag does no harm."""
+        recent = self._recent
+        while len(recent) > 1 and sample.time - recent[1].time >= _TURN_REACH_S:
+            recent.popleft()
+        if recent and _TURN_REACH_S <= sample.time - recent[0].time <= _OLDEST_SAMPLE_S:
+            pair: tuple[Sample, Sample] | None = recent[0], sample
+        elif before := self._sample(pose.time - _TURN_REACH_S, pose.lags_s):
+            pair = before, sample
+        else:
+            pair = self._either_side(pose, _TURN_REACH_S)
+        if recent and sample.time < recent[-1].time:
+            recent.clear()
+        recent.append(sample)
+        return rates_between(pair, pair, pose, self.clock) if pair else AT_REST
+
+    def _sample(self, time: float, lags_s: tuple[float, float]) -> Sample | None:
+        try:
+            return self._read(time, lags_s, Patience.NONE)[1]
+        except Refusal:
+            return None
+
+    @property
+    def clock(self) -> GimbalClock | None:
+        """None where there is no gimbal, or its angles come with the positions."""
+        sources = self._angles.feeds
+        if self._clock_of != (known := (len(sources), len(self.sources), len(self._positions), len(self._attitudes))):
+            self._clock_of, self._clock = known, None
+            if self._steered and sources and (source := str(next(iter(sources)))) not in self._positions.sources():
+                self._clock = GimbalClock(source, source in self.sources, source in self._attitudes.sources())
+        return self._clock
+
+    def _read(self, stamp: float, lags_s: tuple[float, float], patience: Patience) -> tuple[Pose, Sample]:
+        time = attitude_time = gimbal_time = stamp + lags_s[0]
+        if lags_s[1] and (clock := self.clock):
+            time += lags_s[1] * clock.dates_sightings
+            attitude_time, gimbal_time = time - lags_s[1] * clock.dates_attitude, time - lags_s[1]
         place = self._positions.at(time, patience)
-        angles = self._angles.at(time, patience) or Series(self._config.timing)
-        latest = angles.held(time) or next(iter(angles.samples), None)
+        angles = self._angles.at(gimbal_time, patience) or Series(self._config.timing)
+        latest = angles.held(gimbal_time) or next(iter(angles.samples), None)
         kind = (latest and self._steered and not self.rig.chain and latest.relative_to) or self.rig.config.gimbal
         needs_body = self.rig.needs_body(kind, place.antenna_m)
-        found = self._attitudes.at(time, patience, needs_body) if needs_body or kind == "level" else None
+        found = self._attitudes.at(attitude_time, patience, needs_body) if needs_body or kind == "level" else None
         ned_from_body = found.ned_from_body() if found and needs_body else IDENTITY
-        ned_from_level = found.ned_from_level() if found and kind == "level" else IDENTITY
-        span = _span(angles, time, patience, "gimbal angles") if self._steered else None
+        ned_from_level = found.ned_from_level() if found and kind == "level" else self._ned_from_own_north
+        span = _span(angles, gimbal_time, patience, "gimbal angles") if self._steered else None
         if span and span.first.relative_to != span.second.relative_to:
             raise Refusal("no_gimbal", "the gimbal changed its reference frame at this instant")
         if self.rig.chain and span and span.first.relative_to in ("level", "earth"):
             raise Refusal(
                 "no_gimbal", f"a chain needs joint angles, and this gimbal's are {span.first.relative_to}-referenced"
             )
+        ned_from_base = self.rig.base(kind, ned_from_body, ned_from_level)
         if self.rig.chain:
-            aim = self._aim_chain(ned_from_body, span, time, patience)
+            aim = self._aim_chain(ned_from_body, span, gimbal_time, patience)
         else:
-            aim = self._aim_gimbal(ned_from_body, self.rig.base(kind, ned_from_body, ned_from_level), span)
-        return self._place(time, place, self._steering(kind, found), ned_from_body, aim)
+            aim = self._aim_gimbal(ned_from_body, ned_from_base, span)
+        pose = self._place(stamp, place, self._steering(kind, found), ned_from_body, aim, kind == "body")
+        pose.lags_s = lags_s
+        return pose, Sample(time, pose.lens, aim.ned_from_camera, ned_from_base)
 
     def shot_near(self, pose: Pose) -> Shot | None:
         """The laser shot nearest to a pose in time, if it is near enough to lend its range, and had a return."""
@@ -156,7 +236,9 @@ class CameraState:
         noise_rad = self._config.errors.gimbal_deg * RAD * math.sqrt(span.variance_factor(0.0))
         return math.hypot(noise_rad, span.unseen(turns.UNSEEN_TURN_RAD_S2))
 
-    def _place(self, time: float, place: Place, steering: Orientation, ned_from_body: Quat, aim: _Aim) -> Pose:
+    def _place(
+        self, time: float, place: Place, steering: Orientation, ned_from_body: Quat, aim: _Aim, on_mount: bool
+    ) -> Pose:
         heading, tilt = steering.heading, steering.tilt
         assert heading and tilt
         arm = rotate(ned_from_body, place.antenna_m)
@@ -179,7 +261,10 @@ class CameraState:
             tilt.sigma_rad,
             math.hypot(heading.sigma_rad, north_error_rad if north_error_rad > 1e-5 else 0.0),
             max(least_s, 0.00075 * round(1000 * min(place.interval_s, 2.0))),
-            max(least_s, 0.00075 * round(1000 * min(heading.interval_s, 2.0))),
+            max(
+                min(least_s, COMPASS_S) if heading.unstated else least_s,
+                0.00075 * round(1000 * min(heading.interval_s, 2.0)),
+            ),
         )
         forward, right, below = transpose(matrix_of(aim.ned_from_camera))
         return Pose(
@@ -195,6 +280,11 @@ class CameraState:
             [apply_inverse(axes, twist) for twist in twists if twist != ZERO],
             [place.bend_m, *(scale(axis, place.unseen_m) for axis in (north, east, down) if place.unseen_m)],
             self._zoom(time),
+            Unstated(place.height_unstated, tilt.unstated, heading.unstated),
+            on_mount,
+            self.rig.config.focal_scale,
+            self.rig.config.aspect_scale,
+            self.rig.config.range_scale,
         )
 
     def _zoom(self, time: float) -> Gimbal | None:

@@ -10,10 +10,9 @@ from fusion.config import Config
 from fusion.geodesy.algebra import ZERO, Vec, along, scale, sub
 from fusion.geodesy.ellipsoid import to_ecef
 from fusion.geodesy.geoid import separation
-from fusion.geolocation.uncertainty import sigma
+from fusion.geolocation.budget import HORIZONTAL_M, default_vertical_m, sigma
 from fusion.results import Refusal
 
-DEFAULT_HORIZONTAL_M, DEFAULT_VERTICAL_M = 2.5, 5.0
 _UNSEEN_MPS2 = 1.0  # one sigma, where the samples cannot show the acceleration
 _HARDEST_MPS2 = 20.0
 _JUMP_M = 5.0
@@ -43,6 +42,7 @@ class Place:
     interval_s: float
     bend_m: Vec
     unseen_m: float
+    height_unstated: bool
 
 
 class Positions:
@@ -50,19 +50,28 @@ class Positions:
 
     def __init__(self, config: Config) -> None:
         self.jumps = 0
-        self._config = config
+        self._config, self._default_vertical_m = config, default_vertical_m(config.errors)
         self._solid = Choice[_Sample](lambda sample: _ranking(sample.message))
         self._epochs = Choice[Position](_ranking)
 
     def heard(self) -> set[str]:
         return {part for part, choice in (("position", self._epochs), ("height", self._solid)) if choice.feeds}
 
+    def __len__(self) -> int:
+        """The number of instruments."""
+        return len(self._epochs.feeds)
+
+    def sources(self) -> set[str]:
+        return {key[0] for key in self._epochs.feeds if isinstance(key, tuple)}
+
     def height_m(self, message: Position) -> float | None:
         """Above the ellipsoid."""
+        platform = self._config.platform
         if message.hae_m is not None:
-            return message.hae_m
-        msl_m = self._config.platform.assumed_msl_m if message.msl_m is None else message.msl_m
-        return None if msl_m is None else msl_m + float(separation(math, message.lat_deg, message.lon_deg))
+            return message.hae_m + platform.height_offset_m
+        if (msl_m := platform.assumed_msl_m if message.msl_m is None else message.msl_m) is None:
+            return None
+        return msl_m + float(separation(math, message.lat_deg, message.lon_deg)) + platform.height_offset_m
 
     def add(self, source: str, time: float, message: Position) -> None:
         key = source, message.instrument
@@ -112,13 +121,14 @@ class Positions:
             span.length_s or series.interval_near_s(time),
             bend_m,
             span.unseen(_UNSEEN_MPS2),
+            self._config.errors.vertical_m is None and not first.message.sigma_vertical_m,
         )
 
     def _sigmas(self, message: Position) -> tuple[float, float]:
         errors = self._config.errors
         return (
-            sigma(errors.horizontal_m, message.sigma_horizontal_m, DEFAULT_HORIZONTAL_M, message.degraded),
-            sigma(errors.vertical_m, message.sigma_vertical_m, DEFAULT_VERTICAL_M, message.degraded),
+            sigma(errors.horizontal_m, message.sigma_horizontal_m, HORIZONTAL_M, message.degraded),
+            sigma(errors.vertical_m, message.sigma_vertical_m, self._default_vertical_m, message.degraded),
         )
 
     def _screen(self, series: Series[_Sample], sample: _Sample) -> None:
@@ -152,4 +162,4 @@ class Positions:
 
 def _ranking(message: Position) -> float:
     flat = message.hae_m is None and message.msl_m is None
-    return (message.sigma_horizontal_m or DEFAULT_HORIZONTAL_M) * (10 if flat else 1)
+    return (message.sigma_horizontal_m or HORIZONTAL_M) * (10 if flat else 1)

@@ -5,7 +5,17 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from fusion.alignment.series import Span
-from fusion.geodesy.algebra import ZERO, Quat, Vec, along, compose, conjugate, scale
+from fusion.geodesy.algebra import (
+    ZERO,
+    Quat,
+    Vec,
+    along,
+    compose,
+    conjugate,
+    from_rotation_vector,
+    rotation_vector,
+    scale,
+)
 
 T = TypeVar("T")
 
@@ -25,17 +35,3 @@ def interpolate(span: Span[T], rotation: Callable[[T], Quat]) -> tuple[Quat, Vec
         return turned, ZERO
     miss = along(rotation_vector(compose(rotation(span.third), back)), step, -span.third_weight)
     return turned, scale(miss, span.bend)
-
-
-def rotation_vector(q: Quat) -> Vec:
-    """Axis times angle in radians, the short way round."""
-    w, x, y, z = q
-    sine = math.hypot(x, y, z)
-    k = math.copysign(2.0 * math.atan2(sine, abs(w)) / sine, w) if sine else 0.0
-    return k * x, k * y, k * z
-
-
-def from_rotation_vector(v: Vec) -> Quat:
-    angle = math.hypot(*v)
-    k = math.sin(angle / 2) / angle if angle else 0.0
-    return math.cos(angle / 2), k * v[0], k * v[1], k * v[2]

@@ -1,6 +1,7 @@
 """Frames and GPS epochs that wait for the samples after their instant."""
 
 import bisect
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +19,8 @@ from fusion.results import Platform, Refusal, Rejected
 
 MAX_WAITING = 20_000
 """Frames and epochs that may wait for their pose. Beyond it the oldest wait no longer."""
+BATCH_S = 2.0
+"""A log goes through the stages this much at a time, which keeps each stage's code in the processor's cache."""
 _FRAME_QUIET_S = 0.015  # a frame is whole when nothing more of it has come for this long
 _TIME = attrgetter("time")
 
@@ -117,8 +120,9 @@ class Waiting:
         else:
             frame.unranged.append(sighting)
 
-    def ready(self, now: float) -> Iterator[Aligned]:
+    def ready(self, now: float) -> list[Aligned]:
         """Live: ranged sightings go on as soon as they can. Whole frames, and epochs, go in order of time."""
+        ready: list[Aligned] = []
         items, self._items = self._items, []
         held_up: set[type] = set()
         for index, item in enumerate(items):
@@ -126,24 +130,26 @@ class Waiting:
             patience = Patience.EXTRAPOLATE if over else Patience.WAIT
             try:
                 if isinstance(item, _OpenFrame):
-                    yield from self._first_part(item, patience)
+                    ready += self._first_part(item, patience)
                     # A sighting with no range waits for a laser shot that may lend it one.
                     if now < item.whole_at or (item.unranged and not over):
                         raise NotYet
                 if type(item) in held_up and not (over and isinstance(item, _OpenEpoch)):
                     raise NotYet
-                yield from self._close(item, patience)
+                ready += self._close(item, patience)
             except NotYet:
                 self._items.append(item)
                 held_up.add(type(item))
+        return ready
 
-    def until(self, time: float, patience: Patience) -> Iterator[Aligned]:
-        """Everything up to a time, with no more waiting."""
-        count = max(bisect.bisect_right(self._items, time, key=_TIME), len(self._items) - MAX_WAITING)
+    def until(self, time: float, patience: Patience) -> Iterator[list[Aligned]]:
+        """Every batch that ends by a time, with no more waiting. Their edges do not depend on how a log was read."""
+        edge = time if math.isinf(time) else time // BATCH_S * BATCH_S
+        count = max(bisect.bisect_left(self._items, edge, key=_TIME), len(self._items) - MAX_WAITING)
         items = self._items[:count]
         del self._items[:count]
-        for item in items:
-            yield from self._close(item, patience)
+        for _, batch in itertools.groupby(items, lambda item: item.time // BATCH_S):
+            yield [aligned for item in batch for aligned in self._close(item, patience)]
 
     def _deadline(self) -> float:
         return (self.now or 0.0) + self._config.timing.wait_s

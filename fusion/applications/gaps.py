@@ -9,7 +9,9 @@ from msgspec import Struct
 from fusion.geodesy import ecef_to_geodetic, geodetic_to_ecef, ned_from_ecef
 from fusion.geodesy.algebra import Vec
 from fusion.geodesy.evaluate import DEG, Array, wrap_360
+from fusion.geolocation.corrections import kept_after
 from fusion.geolocation.ray import Point
+from fusion.geolocation.uncertainty import covariance_of
 from fusion.results import Fix, Track
 
 
@@ -34,11 +36,11 @@ class Mark:
     covariance: Array
     point: Point | None = None
 
-    def lasting(self) -> Array:
-        assert self.point
-        position, tilt, yaw = (math.sqrt(min(factor, 1.0)) for factor in self.point.ray.pose.factors)
-        errors: Array = np.transpose(self.point.lasting_errors())
-        return errors * np.array([position, position, position, tilt, tilt, yaw], dtype=np.float64)
+    @classmethod
+    def at(cls, ecef: Vec, fleeting: Array, point: Point) -> "Mark":
+        """From the covariance of the errors that are its own alone."""
+        lasting: Array = np.array(covariance_of([*point.renewed_errors(), point.ground_error]))
+        return cls(ecef, fleeting + lasting + (point.residual_covariance() if point.ray.pose.residual else 0.0), point)
 
 
 def mark_of(place: Vec | Fix | Track) -> Mark:
@@ -49,12 +51,25 @@ def mark_of(place: Vec | Fix | Track) -> Mark:
     return Mark(geodetic_to_ecef(place.lat_deg, place.lon_deg, place.hae_m), axes.T @ np.array(place.cov_ned_m2) @ axes)
 
 
+def _shared(a: Point, b: Point) -> Array:
+    """The covariance of one point's error with the other's."""
+    first, second = a.ray.pose, b.ray.pose
+    kept = np.repeat(kept_after(first.time - second.time, first.shared), 3)
+    if not (first.residual and second.residual):
+        return np.asarray((np.transpose(a.renewed_errors()) * kept) @ b.renewed_errors())
+    if (estimate := first.residual.estimate) is second.residual.estimate:
+        drifted = (np.transpose(a.renewed_errors()) * kept) @ b.renewed_errors()
+        return np.asarray(drifted + a.sensitivity() @ estimate.column_covariance @ b.sensitivity().T)
+    # Two estimates share the error that is left in the later one. What they knew of the drifts is not counted on.
+    later = (first.residual if first.time > second.time else second.residual).estimate.of_constants
+    between = later.covariance[first.residual.estimate.columns][:, second.residual.estimate.columns]
+    return np.asarray(a.sensitivity() @ between @ b.sensitivity().T)
+
+
 def gap_between(a: Mark, b: Mark) -> Gap:
     covariance = a.covariance + b.covariance
     if a.point and b.point:
-        first, second = a.point.ray.pose, b.point.ray.pose
-        kept = np.repeat(np.exp(-abs(first.time - second.time) / np.array(first.shared[4:])), 3)
-        shared = (a.lasting() * kept) @ b.lasting().T
+        shared = _shared(a.point, b.point)
         covariance = covariance - shared - shared.T
     (lat_deg, lon_deg, from_m), to_m = ecef_to_geodetic(*a.ecef), ecef_to_geodetic(*b.ecef).hae_m
     axes = ned_from_ecef(lat_deg, lon_deg)

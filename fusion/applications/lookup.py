@@ -11,7 +11,6 @@ from fusion.config import Config, ConfigError
 from fusion.engine import Engine, Step
 from fusion.geodesy.algebra import Vec
 from fusion.geolocation.pose import Pose
-from fusion.geolocation.uncertainty import covariance_of
 from fusion.results import Fix, Platform, Result, Track
 from fusion.runtime.plan import make_plan
 from fusion.runtime.replay import Replay
@@ -57,9 +56,7 @@ class Lookup:
         seen = {}
         for name in self._names:
             if found := engine.tracker.as_measured(name, pose):
-                ecef, own, point = found
-                mark = seen[name] = Mark(ecef, own, point)
-                mark.covariance = own + mark.lasting() @ mark.lasting().T + covariance_of([point.ground_error])
+                seen[name] = Mark.at(*found)
         self._marks |= seen
         self._together = seen if len(seen) == 2 else self._together
 
@@ -69,14 +66,14 @@ class Lookup:
 
     def _note(self, result: Result, step: Step, engine: Engine) -> None:
         if isinstance(result, Platform) and None not in (result.hae_m, result.yaw_deg, result.roll_deg):
-            sensors, self.vehicle = engine.aligner.sensors, result
-            self.poses = {name: pose for name in sensors.cameras if (pose := sensors.pose_or_none(name, result.time))}
+            self.vehicle = result
+            self.poses = {name: pose for name in engine.locators if (pose := engine.pose_at(name, result.time))}
         elif isinstance(result, Track) and result.state == "confirmed":
             self.published |= {name: result for name in self._names if name in (result.track_id, str(result.id))}
         elif isinstance(result, Fix) and (name := f"fix:{result.seq}") in self._names:
             self.published[name] = result
             if point := next(each.point for each in step.located if each.answer is result):
-                self._marks[name] = Mark(point.ecef, np.array(point.covariances()[1]), point)
+                self._marks[name] = Mark.at(point.ecef, np.array(point.covariances()[0]), point)
 
 
 def measure(

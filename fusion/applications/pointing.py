@@ -11,7 +11,7 @@ from fusion.config import Config, ConfigError
 from fusion.geodesy import geodetic_to_ecef, ned_to_aer
 from fusion.geodesy.algebra import Vec, apply, sub, unit
 from fusion.geodesy.evaluate import wrap_180
-from fusion.geolocation.pose import Pose, sees
+from fusion.geolocation.pose import Pose, pixel_of, sees
 from fusion.geolocation.ray import Ray
 from fusion.geolocation.rig import in_sector
 from fusion.results import Refusal
@@ -66,7 +66,7 @@ def point_from(stance: Stance, target: Vec, now: Pose | None) -> Pointing:
     offset, pixel = sub(ecef, pose.lens), None
     if now and now.rig.config.size_px:
         lens = now.rig.lens(now.zoom)
-        pixel = tuple(lens.ray_to_pixel(*apply(now.camera_from_ecef, sub(ecef, now.lens)))) if sees(now, ecef) else None
+        pixel = tuple(pixel_of(now, lens, sub(ecef, now.lens))) if sees(now, ecef) else None
     try:
         Ray(pose, unit(offset)).check_mask()
         masked = False

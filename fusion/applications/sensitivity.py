@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from fusion.adjustment.priors import Priors
 from fusion.applications.stance import Place, Stance, on_ground, with_terrain
 from fusion.config import Config
 from fusion.geodesy import ecef_to_geodetic, ned_to_aer, ned_to_body
@@ -25,11 +26,11 @@ from fusion.geodesy.algebra import (
     scale,
 )
 from fusion.geodesy.evaluate import RAD, Array
-from fusion.geolocation.locator import DEFAULT_RANGE_M
-from fusion.geolocation.pose import Pose
+from fusion.geolocation.budget import RANGE_M, sigma
+from fusion.geolocation.pose import Pose, pixel_of
 from fusion.geolocation.ray import Point, Ray
 from fusion.geolocation.rig import in_sector
-from fusion.geolocation.uncertainty import ce90s
+from fusion.geolocation.uncertainty import ce90s, covariance_of
 from fusion.terrain.ground import Ground
 from fusion.terrain.sight import Spots, in_sight, look
 
@@ -97,6 +98,7 @@ def coverage(
     config, ground = with_terrain(terrain)
     stance = Stance(config, on_ground(ground, place, above_m), attitude_deg, camera)
     pose = stance.pose()
+    pose = Priors(config, [stance.rig.name]).estimate(pose.unstated).correct(pose)
     lens = on_ground(ground, ecef_to_geodetic(*pose.lens), 0.0)
     half = min(math.ceil(radius_m / ground.cell_m), MAX_CELLS // 2)
     east_m, north_m = np.meshgrid(
@@ -126,14 +128,15 @@ def _within_limits(pose: Pose, ned: Vec, yaw_deg: float) -> NDArray[np.bool_]:
     """Whether the gimbal can centre each direction; for a fixed camera, whether it is in the widest image."""
     rig = pose.rig
     if rig.config.gimbal == "none" and rig.widest:
-        x_px, y_px = rig.widest.ray_to_pixel(*apply(pose.camera_from_ecef, apply_inverse(pose.ned_from_ecef, ned)))
+        x_px, y_px = pixel_of(pose, rig.widest, apply_inverse(pose.ned_from_ecef, ned))
         return np.asarray(rig.in_image(x_px, y_px))
-    base = rig.base(rig.config.gimbal, pose.ned_from_body, quaternion_of(math, yaw_deg, 0.0, 0.0))
+    level = quaternion_of(math, yaw_deg if rig.config.gimbal == "level" else 0.0, 0.0, 0.0)
+    base = rig.base(rig.config.gimbal, pose.ned_from_body, level)
     return np.asarray(in_sector(rig.config.limits, *ned_to_aer(*rotate(conjugate(base), ned))[:2]))
 
 
 def _expected_ce90(config: Config, ground: Ground, pose: Pose, spots: Spots, cell_m: float, laser: bool) -> Array:
-    """The fixes' own error model, run on arrays, at the widest field of view."""
+    """The fixes' own error model, run on arrays, in the middle of the widest image and before any adjustment."""
     errors, axes = config.errors, pose.ned_from_ecef
     azimuth_deg, _, range_m = ned_to_aer(*spots.ned_m)
     direction = apply_inverse(axes, scale(spots.ned_m, 1 / np.maximum(range_m, 1e-9)))
@@ -142,17 +145,18 @@ def _expected_ce90(config: Config, ground: Ground, pose: Pose, spots: Spots, cel
         errors.gimbal_deg * RAD, errors.pixel_px / pose.rig.widest.focal_px[0] if pose.rig.widest else 0.0
     )
     ray = Ray(
-        dataclasses.replace(pose, twists=[]),
+        dataclasses.replace(pose, twists=[], camera_from_ecef=(direction, across, cross(direction, across))),
         direction,
         (scale(across, aim_rad), scale(cross(direction, across), aim_rad)),
     )
-    point = Point(ray, range_m, DEFAULT_RANGE_M if errors.range_m is None else errors.range_m)
+    point = Point(ray, range_m, sigma(errors.range_m, None, RANGE_M), ranged=True)
     if not laser:
         southward, eastward = (np.nan_to_num(slope) for slope in np.gradient(spots.hae_m, cell_m))
         normal = apply_inverse(axes, (southward, -eastward, -1.0))
         closing = np.minimum(dot(normal, direction), -1e-4)
         point = Point(ray, range_m, 0.0, scale(normal, 1 / closing), scale(direction, ground.sigma_m / closing))
-    covariance, (north, east, _) = point.covariances()[1], axes
+    constant = point.residual_errors() if pose.residual else []
+    covariance, (north, east, _) = covariance_of(constant, point.covariances()[1]), axes
     return ce90s(
         dot(north, apply(covariance, north)), dot(north, apply(covariance, east)), dot(east, apply(covariance, east))
     )

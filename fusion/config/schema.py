@@ -8,7 +8,7 @@ from msgspec import Meta, Struct, field
 from drivers.decoders.base import Settings
 from drivers.links.address import parse_address
 from drivers.links.broker import Credentials, parse_broker
-from drivers.messages import Fov
+from drivers.messages import Fov, Height
 from fusion.geodesy.algebra import ZERO
 from fusion.geodesy.chain import Link
 
@@ -17,6 +17,7 @@ Size = Annotated[float, Meta(ge=0, le=1e9)]
 Positive = Annotated[float, Meta(gt=0, le=1e9)]
 Count = Annotated[int, Meta(ge=1)]
 Degrees = Annotated[float, Meta(ge=-360, le=360)]
+Scale = Annotated[float, Meta(ge=0.5, le=2)]
 Triple = tuple[Number, Number, Number]
 Span = tuple[Degrees, Degrees]
 
@@ -40,6 +41,8 @@ class Platform(_Section, frozen=True):
     id: str = "vehicle-1"
     gps_antenna_m: Triple = ZERO
     assumed_msl_m: Number | None = None
+    heading_offset_deg: Degrees = 0.0
+    height_offset_m: Annotated[float, Meta(ge=-1000, le=1000)] = 0.0
 
     def __post_init__(self) -> None:
         try:
@@ -115,6 +118,10 @@ class Camera(_Section, frozen=True):
     max_range_m: Positive = 60_000.0
     limits: Sector = Sector()
     masked: tuple[Sector, ...] = ()
+    time_offset_s: Annotated[float, Meta(ge=-60, le=60)] = 0.0
+    focal_scale: Scale = 1.0
+    aspect_scale: Scale = 1.0
+    range_scale: Scale = 1.0
 
     def __post_init__(self) -> None:
         if self.size_px is None and (self.fov_deg or self.focal_px):
@@ -125,6 +132,17 @@ class Camera(_Section, frozen=True):
             raise ValueError("fov_deg and focal_px both describe the lens; keep one")
         if self.chain and self.gimbal != "body":
             raise ValueError('a chain starts from the body; set gimbal = "body"')
+
+
+class Constant(_Section, frozen=True):
+    """One sigma of errors that are unknown, and the same for a whole run."""
+
+    heading_deg: Size = 0.0
+    boresight_deg: Size = 0.0
+    time_s: Size = 0.0
+    height_m: Size = 0.0
+    focal_pct: Size = 0.0
+    range_pct: Size = 0.0
 
 
 class Errors(_Section, frozen=True):
@@ -139,6 +157,22 @@ class Errors(_Section, frozen=True):
     range_m: Size | None = None
     terrain_m: Size | None = None
     correlation_s: Size = 60.0
+    jitter_s: Size | None = None
+    constant: Constant | None = None
+
+
+class Landmark(_Section, frozen=True):
+    """A surveyed object, named by the detector's id."""
+
+    lat_deg: Annotated[float, Meta(ge=-90, le=90)]
+    lon_deg: Degrees
+    hae_m: Height | None = None
+    msl_m: Height | None = None
+    sigma_m: Size = 0.1
+
+    def __post_init__(self) -> None:
+        if (self.hae_m is None) == (self.msl_m is None):
+            raise ValueError("give exactly one of hae_m and msl_m")
 
 
 class Timing(_Section, frozen=True):
@@ -217,6 +251,7 @@ class Config(_Section, frozen=True):
     mqtt: Mqtt | None = None
     record: Record | None = None
     cot: Cot | None = None
+    landmark: dict[str, Landmark] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in (*self.source, *self.camera):

@@ -1,5 +1,6 @@
 """Three-vectors, matrices and quaternions as plain tuples whose elements are floats or arrays."""
 
+import math
 from typing import TypeAlias
 
 from fusion.geodesy.evaluate import DEG, RAD, Namespace, Real, where
@@ -120,6 +121,20 @@ def euler_of(xp: Namespace, w: Real, x: Real, y: Real, z: Real) -> Vec:
     yaw, roll = (half_sum + half_difference) * DEG, (half_sum - half_difference) * DEG
     pitch = 2.0 * DEG * xp.atan2(towards_up, towards_down) - 90.0
     return 180.0 - (180.0 - yaw) % 360.0, pitch, 180.0 - (180.0 - roll) % 360.0
+
+
+def rotation_vector(q: Quat) -> Vec:
+    """Axis times angle in radians, the short way round. For floats only, as is its inverse."""
+    w, x, y, z = q
+    sine = math.hypot(x, y, z)
+    k = math.copysign(2.0 * math.atan2(sine, abs(w)) / sine, w) if sine else 0.0
+    return k * x, k * y, k * z
+
+
+def from_rotation_vector(v: Vec) -> Quat:
+    angle = math.hypot(*v)
+    k = math.sin(angle / 2) / angle if angle else 0.0
+    return math.cos(angle / 2), k * v[0], k * v[1], k * v[2]
 
 
 def axis_quaternion(xp: Namespace, axis: str, angle_deg: Real) -> Quat:

@@ -155,7 +155,7 @@ def _whiten(table: Array, white: Array, points: Sequence[Point]) -> Array:
     whitened, before = np.empty_like(table), points[0].ray.pose.time
     errors, covariance = np.zeros((6, table.shape[2])), np.eye(6)
     for index, point in enumerate(points):
-        pose, effect = point.ray.pose, np.array(point.lasting_errors(), dtype=np.float64).T
+        pose, effect = point.ray.pose, np.array(point.drift_errors(), dtype=np.float64).T
         kept, before = np.repeat(np.exp(-abs(pose.time - before) / np.array(pose.shared[4:])), 3), pose.time
         errors, covariance = kept[:, None] * errors, np.outer(kept, kept) * covariance + np.diag(1 - kept**2)
         whitener = np.linalg.inv(np.linalg.cholesky(effect @ covariance @ effect.T + white[index]))

@@ -7,20 +7,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from drivers.messages import Observation, Range
 from fusion.config import Config
-from fusion.geodesy.algebra import Mat, Vec, apply, cross, dot, norm, scale, sub
+from fusion.geodesy.algebra import ZERO, Mat, Vec, apply, cross, dot, norm, scale, sub
 from fusion.geodesy.evaluate import RAD
 from fusion.geodesy.frames import aer_of
+from fusion.geolocation.budget import RANGE_M, sigma
+from fusion.geolocation.corrections import POSE, Estimate
 from fusion.geolocation.pose import Pose, Shot
 from fusion.geolocation.ray import Point, Ray, axis_ray, pixel_ray
 from fusion.geolocation.sightlines import MAX_SIGHTLINES, Sightlines
 from fusion.geolocation.triangulation import Solution
-from fusion.geolocation.uncertainty import describe, rounded, sigma
+from fusion.geolocation.uncertainty import describe, rounded, with_floor
 from fusion.results import Fix, Method, Refusal, Rejected
 from fusion.terrain.ground import Ground
 
-DEFAULT_RANGE_M = 1.0
 _RANGED_KEPT = 16
 _FASTEST_MPS = 50.0
 _CLOSING_MPS = 10.0  # one sigma of an object's own speed along the line of sight
@@ -30,13 +33,25 @@ Sighting = Observation | Range
 
 @dataclass(slots=True)
 class Detection:
-    """An observation as the tracker takes it: a `point` with the covariance of its `white` errors, or a bare ray."""
+    """An observation as the tracker takes it: a `point`, or a bare ray.
+
+    `white` and `own` are the point's two `covariances`.
+    """
 
     observation: Observation
     ray: Ray
     point: Point | None = None
     white: Mat | None = None
+    own: Mat | None = None
     solution: Solution | None = None
+
+    def under(self, estimate: Estimate) -> "Detection":
+        """A ranged one, as it would have been under another estimate."""
+        assert self.point
+        ray = self.ray.under(estimate)
+        range_m = self.point.range_m * ray.pose.range_scale / self.ray.pose.range_scale
+        point = dataclasses.replace(self.point, ray=ray, range_m=range_m)
+        return Detection(self.observation, ray, point, *point.covariances())
 
 
 def rejection(time: float, camera: str | None, sighting: Sighting | None, refusal: Refusal) -> Rejected:
@@ -73,7 +88,8 @@ class Locator:
             ray = self._ray(pose, sighting)
             if pose.rig.has_range(sighting):
                 assert sighting.range_m
-                return self._by_laser(sighting, Point(ray, sighting.range_m, self._range_sigma_m(sighting)))
+                range_m = sighting.range_m * pose.range_scale
+                return self._by_laser(sighting, Point(ray, range_m, self._range_sigma_m(sighting), ranged=True))
             if self._ground is None:
                 raise Refusal(
                     "no_range", f"a range of {sighting.range_m:g} m is no return, or beyond the camera's max_range_m"
@@ -110,7 +126,7 @@ class Locator:
         return ray
 
     def _range_sigma_m(self, sighting: Sighting) -> float:
-        return sigma(self._config.errors.range_m, getattr(sighting, "sigma_range_m", None), DEFAULT_RANGE_M)
+        return sigma(self._config.errors.range_m, getattr(sighting, "sigma_range_m", None), RANGE_M)
 
     def _by_laser(self, sighting: Sighting, point: Point) -> Located:
         located = _located(sighting, point, "laser")
@@ -123,15 +139,27 @@ class Locator:
 
     def _by_ground(self, sighting: Sighting, ray: Ray) -> Located:
         assert self._ground
-        shared = ray.pose.shared
-        pointing_rad = math.hypot(shared.tilt_rad, self._config.errors.gimbal_deg * RAD, *map(norm, ray.wobbles[1:]))
-        hit = self._ground.cast(ray.pose.lens, ray.direction, shared.vertical_m, pointing_rad)
+        hit = self._ground.cast(ray.pose.lens, ray.direction, *self._vertical_errors(ray))
         if hit.lens != ray.pose.lens:
             ray = dataclasses.replace(ray, pose=dataclasses.replace(ray.pose, lens=hit.lens))
         ray = Ray(ray.pose, hit.chord, ray.wobbles)
         slide = scale(hit.normal, 1.0 / dot(hit.normal, ray.direction))
         rise = scale(ray.direction, hit.sigma_m * dot(slide, hit.up))
         return _located(sighting, Point(ray, hit.range_m, 0.0, slide, rise), self._ground.method)
+
+    def _vertical_errors(self, ray: Ray) -> tuple[float, float]:
+        """The sigmas of a ray's height at the lens, and of its elevation."""
+        pose, shared = ray.pose, ray.pose.shared
+        aiming_rad = math.hypot(self._config.errors.gimbal_deg * RAD, *map(norm, ray.wobbles[1:]))
+        if pose.residual is None:
+            return shared.vertical_m, math.hypot(shared.tilt_rad, aiming_rad)
+        down, (_, vertical, tilt, _) = pose.ned_from_ecef[2], pose.residual.renewed
+        moves = np.array([(*down, *ZERO), (*ZERO, *cross(down, ray.direction))])
+        height_m2, elevation_rad2 = np.vecdot(moves.dot(pose.residual.covariance[POSE, POSE]), moves).tolist()
+        return (
+            math.sqrt(abs(height_m2) + vertical * shared.vertical_m**2),
+            math.sqrt(abs(elevation_rad2) + tilt * shared.tilt_rad**2 + aiming_rad**2),
+        )
 
     def _by_triangulation(self, bearings: list[Detection]) -> list[Located]:
         if not bearings:
@@ -147,7 +175,13 @@ class Locator:
                     )
                 ranged = (point for key, point in self._ranged if key in (None, bearing.observation.id))
                 bearing.solution = solution = line.add(bearing.ray, ranged)
-                answers.append(_fix(pose, bearing.observation, "triangulation", solution.ecef, solution.covariance))
+                covariance = solution.covariance
+                if self._config.errors.constant is None:
+                    bearing.own = Point(bearing.ray, math.dist(solution.ecef, pose.lens), 0.0).covariances()[1]
+                    covariance = with_floor(covariance, bearing.own)
+                if solution.estimate:
+                    covariance = (solution.residual_covariance() + covariance).tolist()
+                answers.append(_fix(pose, bearing.observation, "triangulation", solution.ecef, covariance))
             except Refusal as refusal:
                 answers.append(rejection(pose.time, pose.rig.name, bearing.observation, refusal))
         return [Located(answer, None, bearing) for answer, bearing in zip(answers, bearings, strict=True)]
@@ -156,7 +190,8 @@ class Locator:
         """A shot lends its range to the observation nearest the axis, if that is in the beam."""
         off_axis = [math.dist(bearing.ray.direction, pose.camera_from_ecef[0]) for bearing in bearings]
         index = off_axis.index(min(off_axis))
-        ray, apart_s, shot_m = bearings[index].ray, abs(shot.pose.time - pose.time), shot.message.range_m
+        ray, apart_s = bearings[index].ray, abs(shot.pose.time - pose.time)
+        shot_m = shot.message.range_m * pose.range_scale
         beam_rad = pose.rig.config.beam_mrad / 2000 + 3 * max(map(norm, ray.wobbles))
         if off_axis[index] > beam_rad:
             return None
@@ -166,12 +201,15 @@ class Locator:
         if norm(cross(spot, ray.direction)) > beam_rad * shot_m + _FASTEST_MPS * apart_s + 3 * noise_m:
             return None
         range_m = dot(spot, ray.direction) if apart_s else shot_m
-        return index, Point(ray, range_m, math.hypot(self._range_sigma_m(shot.message), _CLOSING_MPS * apart_s))
+        return index, Point(
+            ray, range_m, math.hypot(self._range_sigma_m(shot.message), _CLOSING_MPS * apart_s), ranged=True
+        )
 
 
 def _located(sighting: Sighting, point: Point, method: Method) -> Located:
-    white, total = point.covariances()
-    detection = Detection(sighting, point.ray, point, white) if isinstance(sighting, Observation) else None
+    white, own = point.covariances()
+    detection = Detection(sighting, point.ray, point, white, own) if isinstance(sighting, Observation) else None
+    total = (point.residual_covariance() + own).tolist() if point.ray.pose.residual else own
     return Located(_fix(point.ray.pose, sighting, method, point.ecef, total), point, detection)
 
 

@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from drivers.messages import Observation
 from fusion.geodesy.algebra import (
     ZERO,
     Mat,
     Vec,
+    add,
     along,
     apply,
     apply_inverse,
@@ -17,8 +20,11 @@ from fusion.geodesy.algebra import (
     rotate,
     scale,
     sub,
+    unit,
 )
+from fusion.geodesy.evaluate import Array
 from fusion.geodesy.frames import aer_of
+from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.pose import Pose
 from fusion.geolocation.rig import in_sector
 from fusion.geolocation.uncertainty import covariance_of
@@ -34,6 +40,17 @@ class Ray:
     pose: Pose
     direction: Vec
     wobbles: tuple[Vec, ...] = ()
+
+    def under(self, estimate: Estimate) -> "Ray":
+        """The same pixel, with its pose corrected by another estimate."""
+        old = self.pose
+        if old.residual and old.residual.estimate is estimate:
+            return self
+        new, (forward, right, down) = estimate.correct(old.raw), apply(old.camera_from_ecef, self.direction)
+        direction = unit(
+            (forward * new.focal_scale / old.focal_scale, right, down * old.aspect_scale / new.aspect_scale)
+        )
+        return Ray(new, apply_inverse(new.camera_from_ecef, direction), self.wobbles)
 
     def check_mask(self) -> None:
         """Raises Refusal if the vehicle itself is in the way."""
@@ -68,6 +85,8 @@ def pixel_ray(pose: Pose, observation: Observation, sigma_px: float) -> Ray:
         )
     except (ValueError, OverflowError) as error:
         raise Refusal("bad_pixel", str(error)) from None
+    if pose.focal_scale != 1.0 or pose.aspect_scale != 1.0:
+        ray, right, lower = (unit((x * pose.focal_scale, y, z / pose.aspect_scale)) for x, y, z in (ray, right, lower))
     return Ray(
         pose, apply_inverse(axes, ray), (apply_inverse(axes, sub(right, ray)), apply_inverse(axes, sub(lower, ray)))
     )
@@ -87,46 +106,98 @@ class Point:
     range_sigma_m: float
     slide: Vec | None = None
     ground_error: Vec = ZERO
+    ranged: bool = False
+    """The range was measured, so an error of the rangefinder's scale moves it."""
 
     @property
     def ecef(self) -> Vec:
         return along(self.ray.pose.lens, self.ray.direction, self.range_m)
 
     def covariances(self) -> tuple[Mat, Mat]:
-        """Of the errors that do not persist, and of all errors."""
+        """Of the errors that do not persist; and of those, the drifts and the ground. The residual is in neither."""
         pose, direction, range_m = self.ray.pose, self.ray.direction, self.range_m
         reach, sight = sub(self.ecef, pose.antenna), scale(direction, range_m)
         fleeting = (
             [cross(twist, sight) for twist in pose.twists] + [scale(w, range_m) for w in self.ray.wobbles] + pose.shifts
         )
-        factors = pose.factors
-        if max(factors) > 1:  # what extrapolation adds is gone by the next sample
-            fleeting += self._navigation_errors(reach, *(math.sqrt(max(factor - 1, 0.0)) for factor in factors))
-            factors = min(factors[0], 1.0), min(factors[1], 1.0), min(factors[2], 1.0)
-        lasting = self._navigation_errors(reach, *map(math.sqrt, factors))
+        if pose.jitter_s:  # as one error: where the gimbal follows the object, travel and turn cancel
+            fleeting.append(scale(add(pose.rates.velocity, cross(pose.rates.turn, sight)), pose.jitter_s))
+        position, tilt, yaw = pose.factors
+        if max(position, tilt, yaw) > 1:  # what extrapolation adds is gone by the next sample
+            fleeting += self._drift_errors(reach, *(max(k - 1, 0.0) for k in (position, position, tilt, yaw)))
         white = covariance_of([*self._slid(fleeting), scale(direction, self.range_sigma_m)])
-        return white, covariance_of([*self._slid(lasting), self.ground_error], white)
+        return white, covariance_of([*self.renewed_errors(reach), self.ground_error], white)
 
-    def lasting_errors(self) -> list[Vec]:
+    def sensitivity(self) -> Array:
+        """The displacement by one unit of each of the estimate's columns, for a pose that has a residual."""
+        assert self.ray.pose.residual
+        sensitivity: Array = np.array(self.effects()).T.dot(self.ray.pose.residual.design)
+        return sensitivity
+
+    def residual_covariance(self) -> Array:
+        """Of what the adjustment has left, for a pose that has a residual."""
+        assert self.ray.pose.residual
+        effects: Array = np.array(self.effects())
+        covariance: Array = effects.T.dot(self.ray.pose.residual.covariance).dot(effects)
+        return covariance
+
+    def residual_errors(self) -> list[Vec]:
+        """The same as independent one-sigma displacements, which serves a point of arrays too."""
+        assert self.ray.pose.residual
+        variances, axes = np.linalg.eigh(self.ray.pose.residual.covariance)
+        effects, errors = self.effects(), []
+        for moves in (axes * np.sqrt(variances.clip(0))).T.tolist():
+            x, y, z = (sum(move * effect[k] for move, effect in zip(moves, effects, strict=True)) for k in range(3))
+            errors.append((x, y, z))
+        return errors
+
+    def drift_errors(self) -> list[Vec]:
         """The displacements by one sigma of position north, east, down and of attitude about the same."""
-        return self._slid(self._navigation_errors(sub(self.ecef, self.ray.pose.antenna), 1.0, 1.0, 1.0))
+        return self._slid(self._drift_errors(sub(self.ecef, self.ray.pose.antenna), 1.0, 1.0, 1.0, 1.0))
 
-    def sensitivities(self) -> list[Vec]:
-        """The displacements by a metre of position along x, y, z, a radian about them, and `ground_error`."""
+    def renewed_errors(self, reach: Vec | None = None) -> list[Vec]:
+        """As `drift_errors`, of what is neither averaged out by interpolation nor known to the adjustment."""
+        pose = self.ray.pose
+        horizontal, vertical, tilt, yaw = pose.residual.renewed if pose.residual else (1.0, 1.0, 1.0, 1.0)
+        position, tilted, turned = (1.0 if factor > 1.0 else factor for factor in pose.factors)
+        reach = reach or sub(self.ecef, pose.antenna)
+        return self._slid(
+            self._drift_errors(reach, position * horizontal, position * vertical, tilted * tilt, turned * yaw)
+        )
+
+    def pose_effects(self) -> list[Vec]:
+        """The displacements by a metre of shift along x, y and z, and by a radian about them."""
         x, y, z = sub(self.ecef, self.ray.pose.antenna)
-        columns = [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (0.0, -z, y), (z, 0.0, -x), (-y, x, 0.0)]
-        return [*self._slid(columns), self.ground_error]
+        return self._slid([(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (0.0, -z, y), (z, 0.0, -x), (-y, x, 0.0)])
 
-    def _navigation_errors(self, reach: Vec, position: float, tilt: float, yaw: float) -> list[Vec]:
+    def scale_effects(self) -> list[Vec]:
+        """The displacements by a relative change of the focal length, of the aspect, and of the range."""
+        direction, range_m, (forward, _, below) = self.ray.direction, self.range_m, self.ray.pose.camera_from_ecef
+        depth, drop = dot(forward, direction), dot(below, direction)
+        inwards, upwards = (
+            scale(along(forward, direction, -depth), depth * range_m),
+            scale(along(below, direction, -drop), -drop * range_m),
+        )
+        return [*self._slid([inwards, upwards]), scale(direction, range_m) if self.ranged else ZERO]
+
+    def effects(self) -> list[Vec]:
+        """Those of each of the camera's moves; see `corrections.MOVES`."""
+        return self.pose_effects() + self.scale_effects()
+
+    def _drift_errors(self, reach: Vec, horizontal: float, vertical: float, tilt: float, yaw: float) -> list[Vec]:
+        """For these shares of the variances."""
         (north, east, down), shared = self.ray.pose.ned_from_ecef, self.ray.pose.shared
-        horizontal_m, tilted = position * shared.horizontal_m, scale(reach, tilt * shared.tilt_rad)
+        horizontal_m, tilted = (
+            math.sqrt(horizontal) * shared.horizontal_m,
+            scale(reach, math.sqrt(tilt) * shared.tilt_rad),
+        )
         return [
             scale(north, horizontal_m),
             scale(east, horizontal_m),
-            scale(down, position * shared.vertical_m),
+            scale(down, math.sqrt(vertical) * shared.vertical_m),
             cross(north, tilted),
             cross(east, tilted),
-            cross(down, scale(reach, yaw * shared.yaw_rad)),
+            cross(down, scale(reach, math.sqrt(yaw) * shared.yaw_rad)),
         ]
 
     def _slid(self, errors: list[Vec]) -> list[Vec]:

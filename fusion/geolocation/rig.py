@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from drivers.messages import Gimbal, Observation, Range
 from fusion.config.schema import GIMBAL_JOINTS, Camera, Sector
-from fusion.geodesy.algebra import IDENTITY, ZERO, Quat, Vec, add, compose, quaternion_of, rotate
+from fusion.geodesy.algebra import ZERO, Quat, Vec, add, compose, quaternion_of, rotate
 from fusion.geodesy.chain import Link, Mount
 from fusion.geodesy.evaluate import Real
 from fusion.geodesy.lens import Lens
@@ -92,10 +92,8 @@ class Rig:
         return rotate(ned_from_body, place), compose(ned_from_body, turn), axes
 
     def base(self, kind: str, ned_from_body: Quat, ned_from_level: Quat) -> Quat:
-        """The frame that the gimbal's angles start from."""
-        if kind == "earth":
-            return IDENTITY
-        return ned_from_level if kind == "level" else compose(ned_from_body, self.body_from_mount)
+        """The frame that the gimbal's angles start from. For an `earth` gimbal, the level frame has its own north."""
+        return ned_from_level if kind in ("level", "earth") else compose(ned_from_body, self.body_from_mount)
 
     def needs_body(self, kind: str, antenna_m: Vec) -> bool:
         """Whether a sighting depends on the whole attitude."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from fusion.geodesy.algebra import Mat, Vec, cross, dot, norm, sub, unit
 from fusion.geodesy.evaluate import Array
+from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.ray import Point, Ray
 from fusion.results import Refusal
 
@@ -31,11 +32,21 @@ _LASER_LEAD_S, _MOMENT_S = 5.0, 1.5
 
 @dataclass(slots=True)
 class Solution:
-    """`error_m` is the largest sigma if the object stands; `covariance` also allows that it may not."""
+    """`error_m` is the largest sigma if the object stands; `covariance` also allows that it may not.
+
+    Both take the constant errors as known. `sensitivity` is the displacement by each column of their `estimate`.
+    """
 
     ecef: Vec
     covariance: Mat
     error_m: float
+    estimate: Estimate | None = None
+    sensitivity: Array | None = None
+
+    def residual_covariance(self) -> Array:
+        assert self.estimate and self.sensitivity is not None
+        covariance: Array = self.sensitivity @ self.estimate.column_covariance @ self.sensitivity.T
+        return covariance
 
 
 class Sightline:
@@ -44,14 +55,18 @@ class Sightline:
     def __init__(self, ray: Ray) -> None:
         self.last = ray
         self.solution: Solution | None = None
-        self._rays = [ray]
+        self._rays = [_without_drift(ray)]
         self._stride_s = _FIRST_STRIDE_S
         self._why = "the vehicle must move across the line of sight"
         self._misses = 0
 
     def add(self, ray: Ray, ranged: Iterable[Point] = ()) -> Solution:
         """Raises Refusal until the geometry supports a position. `ranged` are laser points that may be this object."""
-        self.last = ray
+        self.last, ray = ray, _without_drift(ray)
+        if (residual := ray.pose.residual) and self._rays[-1].under(residual.estimate) is not self._rays[-1]:
+            self._rays = [old.under(residual.estimate) for old in self._rays]
+            if self.solution:
+                self._solve()
         if self.solution and not _passes_through(ray, self.solution, self._a_moment_before(ray)):
             self._misses += 1
             if self._misses >= 5:
@@ -97,6 +112,11 @@ class _Weak(Exception):
     pass
 
 
+def _without_drift(ray: Ray) -> Ray:
+    """The fit allows for the drifts itself, so of the adjustment it takes only the constants."""
+    return ray.under(ray.pose.residual.estimate.of_constants) if ray.pose.residual else ray
+
+
 def _refusal(why: str) -> Refusal:
     return Refusal("no_range", f"no range and no terrain, and no triangulation yet: {why}")
 
@@ -120,7 +140,9 @@ def triangulate(rays: list[Ray], most_odds: float) -> Solution:
     ranges = np.einsum("ki,ki->k", place - lenses, directions)
     if ranges.min() < 1.0:
         raise _Moving
-    spread, to_lens_errors = _covariance(rays, ranges, across)
+    points = [Point(ray, range_m, 0.0) for ray, range_m in zip(rays, ranges.tolist(), strict=True)]
+    to_angles = across / ranges[:, None, None]
+    spread, to_lens_errors = _covariance(points, to_angles)
     weights = np.linalg.inv(spread)
     for _ in range(3):
         misses, design = _linearise(place, lenses, across)
@@ -128,13 +150,21 @@ def triangulate(rays: list[Ray], most_odds: float) -> Solution:
         place = place - np.linalg.solve(information, design.T @ weights @ misses)
     covariance = np.linalg.inv(information)
     error_m, range_m = math.sqrt(np.linalg.eigvalsh(covariance)[-1]), float(np.linalg.norm(place))
-    if not error_m <= max(_MOST_RELATIVE_ERROR * range_m, 1.5 * max(last.shared[:2])):
+    if not error_m <= max(_MOST_RELATIVE_ERROR * range_m, 1.5 * max(*last.shared[:2], range_m * last.shared.yaw_rad)):
         raise _Weak(f"the bearings give a range of {range_m:.0f} ± {error_m:.0f} m; they must cross at a wider angle")
     # Left in the derivatives, the GPS's wander would pass for a manoeuvre that shows the object to be moving.
     misses = _linearise(place, lenses, across)[0]
     design = _linearise(place, lenses - to_lens_errors @ (weights @ misses), across)[1]
-    covariance = _allow_for_motion(rays, misses, design, weights, covariance, most_odds)
-    return Solution(tuple((origin + place).tolist()), tuple(map(tuple, covariance.tolist())), error_m)  # type: ignore[arg-type]
+    estimate = sensitivity = None
+    if last.residual:
+        # A wrong compass bends the bearings as a moving object would, so the test of motion must allow for it.
+        estimate = last.residual.estimate
+        by_constants = (to_angles @ np.array([point.sensitivity() for point in points])).reshape(len(misses), -1)
+        sensitivity = np.linalg.solve(design.T @ weights @ design, design.T @ weights @ by_constants)
+        weights = np.linalg.inv(spread + by_constants @ estimate.column_covariance @ by_constants.T)
+    covariance = covariance + _doubt_of_motion(rays, misses, design, weights, most_odds)
+    own: Mat = tuple(map(tuple, covariance.tolist()))  # type: ignore[assignment]
+    return Solution(tuple((origin + place).tolist()), own, error_m, estimate, sensitivity)
 
 
 def _across(direction: Vec) -> tuple[Vec, Vec]:
@@ -151,11 +181,10 @@ def _linearise(place: Array, lenses: Array, across: Array) -> tuple[Array, Array
     return misses.reshape(-1), design.reshape(-1, 3)
 
 
-def _covariance(rays: list[Ray], ranges: Array, across: Array) -> tuple[Array, Array]:
+def _covariance(points: list[Point], to_angles: Array) -> tuple[Array, Array]:
     """That of the misses; and their covariance with the error of each lens's position."""
-    points = [Point(ray, range_m, 0.0) for ray, range_m in zip(rays, ranges.tolist(), strict=True)]
-    to_angles = across / ranges[:, None, None]
-    errors = np.array([point.lasting_errors() for point in points]).mT
+    rays = [point.ray for point in points]
+    errors = np.array([point.drift_errors() for point in points]).mT
     lasting = (to_angles @ errors).reshape(-1, 6)
     white = np.array([point.covariances()[0] for point in points]) + _MODEL_ERROR_M**2 * np.eye(3)
     times, shared = np.repeat([ray.pose.time for ray in rays], 2), rays[-1].pose.shared
@@ -168,11 +197,11 @@ def _covariance(rays: list[Ray], ranges: Array, across: Array) -> tuple[Array, A
     return covariance, -errors[:, :, :3] @ lasting[:, :3].T * kept[::2, None]
 
 
-def _allow_for_motion(
-    rays: list[Ray], misses: Array, design: Array, weights: Array, covariance: Array, most_odds: float
-) -> Array:
-    """The Bayes factor of "moves steadily" against "stands", and the covariance of their mixture."""
+def _doubt_of_motion(rays: list[Ray], misses: Array, design: Array, weights: Array, most_odds: float) -> Array:
+    """The Bayes factor of "moves steadily" against "stands", and what their mixture adds to the covariance."""
     last, freedom = rays[-1].pose, len(misses) - 3
+    covariance = np.linalg.inv(design.T @ weights @ design)
+    misses = misses - design @ (covariance @ (design.T @ weights @ misses))
     ago_s = np.repeat([ray.pose.time - last.time for ray in rays], 2)[:, None]
     design = np.hstack([design, ago_s * (design @ np.array(last.ned_from_ecef).T) * _SPEED_SIGMAS_MPS])
     information, pull = design.T @ weights @ design + np.diag([0, 0, 0, 1, 1, 1]), design.T @ weights @ misses
@@ -183,8 +212,8 @@ def _allow_for_motion(
     if (odds := math.exp(log_odds)) > most_odds:
         raise _Weak("the bearings would fit a moving object as well; drive on, in a curve")
     shift, doubt = (moving @ pull)[:3], min(_CAUTION * odds, 1.0)
-    mixed: Array = (1 - doubt) * covariance + doubt * (moving[:3, :3] + np.outer(shift, shift))
-    return mixed
+    added: Array = doubt * (moving[:3, :3] - covariance + np.outer(shift, shift))
+    return added
 
 
 def _passes_through(ray: Ray, solution: Solution, earlier: Ray | None = None) -> bool:
@@ -192,13 +221,16 @@ def _passes_through(ray: Ray, solution: Solution, earlier: Ray | None = None) ->
     if (range_m := dot(sub(solution.ecef, ray.pose.lens), ray.direction)) <= 0:
         return False
     across: Array = np.array(_across(ray.direction))
-    white, total = np.array(Point(ray, range_m, 0.0).covariances())
+    white, total = np.array((point := Point(ray, range_m, 0.0)).covariances())
     by_place, miss = across, across @ sub(solution.ecef, ray.pose.lens)
+    by_constants = across @ point.sensitivity() if ray.pose.residual else None
     if earlier:
         lasts_s = min(ray.pose.shared.position_s, ray.pose.shared.attitude_s)
         kept = math.exp((earlier.pose.time - ray.pose.time) / lasts_s)
         then = kept * across @ (np.eye(3) - np.outer(earlier.direction, earlier.direction))
         by_place, miss = across - then, miss - then @ sub(solution.ecef, earlier.pose.lens)
+        if by_constants is not None:
+            by_constants = by_constants - then @ Point(earlier, range_m, 0.0).sensitivity()
         turned = math.dist(ray.direction, earlier.direction)
         total = (
             white
@@ -206,12 +238,17 @@ def _passes_through(ray: Ray, solution: Solution, earlier: Ray | None = None) ->
             + (1 - kept**2 + turned**2) * (total - white)
         )
     spread = across @ total @ across.T + by_place @ solution.covariance @ by_place.T + 2 * _MODEL_ERROR_M**2 * np.eye(2)
+    if solution.estimate and solution.sensitivity is not None and by_constants is not None:
+        by_constants = by_constants - by_place @ solution.sensitivity
+        spread += by_constants @ solution.estimate.column_covariance @ by_constants.T
     return bool(miss @ np.linalg.solve(spread, miss) <= _GATE)
 
 
 def _contradicts(point: Point, solution: Solution) -> bool:
     """The laser hit something in the direction of the solution, at a different range."""
-    ray = point.ray
+    ray = point.ray.under(solution.estimate) if solution.estimate else point.ray
     sigma_m = math.hypot(solution.error_m, point.range_sigma_m, ray.pose.shared.horizontal_m)
+    if solution.estimate:
+        sigma_m = math.sqrt(sigma_m**2 + solution.residual_covariance() @ ray.direction @ ray.direction)
     apart_m = abs(dot(sub(solution.ecef, ray.pose.lens), ray.direction) - point.range_m)
     return apart_m > 4 * sigma_m and _passes_through(ray, solution)

@@ -11,6 +11,7 @@ from fusion.geodesy.algebra import Mat, Vec, apply, dot
 from fusion.geodesy.ellipsoid import ned_axes, to_geodetic
 from fusion.geodesy.evaluate import Array
 from fusion.geodesy.geoid import separation
+from fusion.geolocation.budget import UNDIVIDED_SHARE
 from fusion.results import Row
 
 LE90_SIGMAS = 1.6448536269514722
@@ -29,19 +30,26 @@ class Spot(TypedDict):
     le90_m: float
 
 
-def sigma(configured: float | None, own: float | None, default: float, degraded: bool = False) -> float:
-    """The config's figure, else the device's, else a default. A degraded device is believed over the config."""
-    if configured is None:
-        return own or default
-    return max(configured, own or default) if degraded else configured
-
-
 def covariance_of(errors: Iterable[Vec], start: Mat | None = None) -> Mat:
     """The covariance of independent errors, each given as its one-sigma displacement."""
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = start or ((0.0, 0.0, 0.0),) * 3
     for x, y, z in errors:
         xx, xy, xz, yy, yz, zz = xx + x * x, xy + x * y, xz + x * z, yy + y * y, yz + y * z, zz + z * z
     return (xx, xy, xz), (xy, yy, yz), (xz, yz, zz)
+
+
+def with_floor(covariance: Mat, whole: Mat) -> Mat:
+    """An average's covariance, given back the part of one fix's `whole` error that may be constant.
+
+    Where averaging has won nothing, nothing is added; where it has won everything, the whole share is.
+    """
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariance
+    (a, b, c), (_, d, e), (_, _, f) = whole
+    if (won := a + d + f - xx - yy - zz) <= 0:
+        return covariance
+    k = UNDIVIDED_SHARE * won / (a + d + f)
+    xy, xz, yz = xy + k * b, xz + k * c, yz + k * e
+    return (xx + k * a, xy, xz), (xy, yy + k * d, yz), (xz, yz, zz + k * f)
 
 
 def ce90(nn: float, ne: float, ee: float) -> float:

@@ -14,7 +14,7 @@ from fusion.results import Refusal
 from fusion.tracking.filters import DENSITY, DISTANCE2, WHITENER, Comparison, Filters, Rows, weigh
 from fusion.tracking.life import SAME_ID_SCORE, Life
 from fusion.tracking.measurements import BEARING_DEPTH, Measurements, as_bearing, as_it_is, measure, on_ground
-from fusion.tracking.motion import ERRORS, POSITION, VELOCITY
+from fusion.tracking.motion import DRIFTS, POSITION, SHIFT, SIZE, TURN, VELOCITY
 
 GATE, NAMED_GATE = 25.0, 150.0
 """Squared Mahalanobis distances. A detector's id is believed further, but not across a jump."""
@@ -40,14 +40,18 @@ class Matches:
 
 @dataclass(slots=True)
 class Frame:
-    """`renewed` is the covariance of what the navigation errors have changed by since the last frame."""
+    """`renewed` is the covariance of what the navigation errors have changed by since the last frame.
+
+    `residual` is that of the adjustment's columns.
+    """
 
     pose: Pose
-    detections: list[Detection]
+    detections: Sequence[Detection]
     dt_s: float
     lag_s: float
     newcomers: float
     renewed: Array
+    residual: Array | None
 
 
 def associate(filters: Filters, lives: list[Life], frame: Frame) -> Matches:
@@ -56,7 +60,7 @@ def associate(filters: Filters, lives: list[Life], frame: Frame) -> Matches:
         return Matches([], [], [])
     index = slice(None) if rows == list(range(len(lives))) else np.array(rows)
     measured, free = _measure_pairs(frame, lives, rows, columns, expected)
-    found = filters.compare(index, *measured, free)
+    found = filters.compare(index, measured, frame.residual, free)
     scorer = _Scorer(lives, frame, rows, columns, expected, filters.chances[index])
     chosen, evidence = scorer.choose(found.weighed)
     if len(chosen) >= 3 and frame.dt_s:
@@ -100,7 +104,7 @@ def apparent_positions(filters: Filters, pose: Pose, lag_s: float = 0.0) -> Arra
     """Where the tracks would be measured, navigation errors included."""
     means = filters.means()
     positions = means[:, POSITION] - lag_s * means[:, VELOCITY]
-    apparent: Array = positions + means[:, 6:9] + np.cross(means[:, 9:12], positions - pose.antenna)
+    apparent: Array = positions + means[:, SHIFT] + np.cross(means[:, TURN], positions - pose.antenna)
     return apparent
 
 
@@ -112,11 +116,15 @@ def _near(filters: Filters, lives: list[Life], frame: Frame, apparent: Array) ->
     offsets = apparent - pose.lens
     ranges2 = np.square(offsets).sum(axis=1)
     x, y, z = offsets.T
-    design = np.zeros((len(lives), 1, 3, 13))
-    design[..., POSITION] = design[..., 6:9] = np.eye(3)
-    design[:, 0, [0, 0, 1, 1, 2, 2], [10, 11, 9, 11, 9, 10]] = np.array([z, -y, -z, x, y, -x]).T
+    design = np.zeros((len(lives), 1, 3, SIZE))
+    design[..., POSITION] = design[..., SHIFT] = np.eye(3)
+    design[:, 0, [0, 0, 1, 1, 2, 2], TURN.start + np.array([1, 2, 0, 2, 0, 1])] = np.array([z, -y, -z, x, y, -x]).T
     spread = ((design @ filters.covariances) * design).sum(axis=(2, 3)).max(axis=1)
-    spread += np.square(np.ptp(filters.states[:, :, POSITION], axis=1)).sum(axis=1) / GATE + 40 * frame.lag_s**2
+    spread += np.square(np.ptp(filters.states[:, :, POSITION, 0], axis=1)).sum(axis=1) / GATE + 40 * frame.lag_s**2
+    if pose.residual:  # another camera, or the same from elsewhere, errs otherwise than the track's own sightings did
+        variances = pose.residual.covariance.diagonal()
+        unlike = [1.0 if life.pose.rig is not pose.rig else min(pose.time - life.pose.time, 1.0) for life in lives]
+        spread += np.abs(unlike) * (variances[:3].sum() + variances[3:].sum() * ranges2)
     directions = np.array([detection.ray.direction for detection in detections])
     depths = offsets @ directions.T
     ranges = np.array([detection.point.range_m if detection.point else math.nan for detection in detections])
@@ -138,9 +146,9 @@ def _near(filters: Filters, lives: list[Life], frame: Frame, apparent: Array) ->
 
 def _noise_m2(detection: Detection) -> float:
     """On the ground, the navigation errors move a point more than the sphere allows for."""
-    if not (detection.point and detection.white):
+    if not (detection.point and detection.white and detection.own):
         return 0.0
-    (xx, _, _), (_, yy, _), (_, _, zz) = detection.point.covariances()[1] if detection.point.slide else detection.white
+    (xx, _, _), (_, yy, _), (_, _, zz) = detection.own if detection.point.slide else detection.white
     return float(xx + yy + zz)
 
 
@@ -150,7 +158,7 @@ def _measure_pairs(
     """Also each pair's line of sight if the ground gave its range, else zero; or None if the ground gave none."""
     detections = frame.detections
     if len(columns) > len(detections) and all(d.point and not d.point.slide for d in detections):
-        each = measure([as_it_is(detection) for detection in detections], frame.lag_s)
+        each = measure([as_it_is(detection) for detection in detections], frame.pose, frame.lag_s)
         return Measurements(*(part[columns] for part in each)), None
     points, free = [], []
     for row, column in zip(rows, columns, strict=True):
@@ -160,7 +168,7 @@ def _measure_pairs(
         else:
             points.append(on_ground(detection, lives[row].sight) if detection.point.slide else as_it_is(detection))
         free.append(points[-1].point.ray.direction if points[-1].point.slide else ZERO)
-    return measure(points, frame.lag_s), None if free.count(ZERO) == len(free) else np.array(free)
+    return measure(points, frame.pose, frame.lag_s), None if free.count(ZERO) == len(free) else np.array(free)
 
 
 class _Scorer:
@@ -238,7 +246,7 @@ def _without_common_shift(
     only: the filters still treat it as unknown, or their errors would shrink on their own say-so.
     None where it is too small to matter.
     """
-    by_errors = found.design[:, 0, :, ERRORS][:, :, :6]
+    by_errors = found.design[:, 0, :, DRIFTS]
     best = (chances[chosen] * found.weighed[chosen, :, DENSITY]).argmax(axis=1)
     own, common = by_errors[chosen], by_errors[chosen] @ renewed @ by_errors[chosen].mT
     whitener = found.weighed[chosen, best, WHITENER].reshape(-1, 3, 3)
@@ -246,6 +254,6 @@ def _without_common_shift(
         return None
     weighted = own.mT @ np.linalg.inv(found.spread[chosen, best] - common)
     left = renewed @ np.linalg.inv(np.eye(6) + (weighted @ own).sum(axis=0) @ renewed)
-    shift = left @ (weighted @ found.innovation[chosen, best]).sum(axis=0)
+    shift = left @ (weighted @ found.innovation[chosen, best, :, :1]).sum(axis=0)
     spread = found.spread - (by_errors @ (renewed - left) @ by_errors.mT)[:, None]
-    return found.innovation - (by_errors @ shift)[:, None], spread
+    return found.innovation[..., :1] - (by_errors @ shift)[:, None], spread

@@ -1,4 +1,9 @@
-"""Interacting multiple-model Kalman filters for all tracks at once: one row a track, one column a model."""
+"""Interacting multiple-model Kalman filters for all tracks at once: one row a track, one column a model.
+
+Beside each state run its sensitivities to the adjustment's residual errors, as in Friedland's two-stage filter:
+being linear, the filter treats them just as it treats the state. The tracks consider those errors and never
+estimate them, so what the adjustment learned from a sighting cannot come back as evidence.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,21 +13,27 @@ from numpy.typing import NDArray
 
 from fusion.geodesy.algebra import Mat, Vec
 from fusion.geodesy.evaluate import Array, Namespace, Real
+from fusion.geolocation.corrections import MOVES
+from fusion.tracking.measurements import Measurements
 from fusion.tracking.motion import FIRST_ODDS, MODELS, POSITION, SIZE, STATIONARY, TRIANGULATED_ODDS, VELOCITY
 
 Rows = NDArray[np.intp]
 
 _STANDING, _ONLY_STATIONARY = 0.8, np.eye(MODELS)[STATIONARY]
-_FEW = 24
+_FEW = 24  # up to this many matrices, plain floats are quicker than arrays
 _NORMAL = (2 * math.pi) ** -1.5
 _ONES = np.ones((MODELS, 1))  # a product with it is a sum, and quicker for so few
 
 
 @dataclass(slots=True)
 class Comparison:
-    """Measurements against predictions, for each pair (first axis) and model (second). See `weigh` for `weighed`."""
+    """Measurements against predictions, for each pair (first axis) and model (second). See `weigh` for `weighed`.
+
+    `innovation` has the sensitivities beside it, as the states have.
+    """
 
     design: Array
+    effects: Array
     innovation: Array
     cross: Array
     spread: Array
@@ -42,7 +53,7 @@ def weigh(innovation: Array, spread: Array, free: Array | None = None) -> Array:
     Written out, this is quicker than LAPACK for one matrix and for thousands. A pair's direction in
     `free`, unless zero, is integrated out of its density.
     """
-    table = np.concatenate((spread, innovation), axis=-1).reshape(-1, 12)
+    table = np.concatenate((spread, innovation[..., :1]), axis=-1).reshape(-1, 12)
     if len(table) <= _FEW:
         weighed = np.array([_weigh(math, *row) for row in table.tolist()]).reshape(*spread.shape[:-2], 14)
     else:
@@ -80,84 +91,106 @@ def _weigh(xp: Namespace, *row: Real) -> tuple[Real, ...]:
 
 
 class Filters:
-    def __init__(
-        self, states: Array | None = None, covariances: Array | None = None, chances: Array | None = None
-    ) -> None:
-        self.states = np.empty((0, MODELS, SIZE)) if states is None else states
-        self.covariances = np.empty((0, MODELS, SIZE, SIZE)) if covariances is None else covariances
-        self.chances = np.empty((0, MODELS)) if chances is None else chances
+    """`states` is tracks × models × 13 × (1 + the estimate's columns). `effects` are those of each last measurement."""
+
+    __slots__ = ("chances", "covariances", "effects", "states")
+
+    def __init__(self, states: Array, covariances: Array, chances: Array, effects: Array) -> None:
+        self.states, self.covariances, self.chances, self.effects = states, covariances, chances, effects
+
+    @classmethod
+    def empty(cls) -> "Filters":
+        shapes = (MODELS, SIZE, 1), (MODELS, SIZE, SIZE), (MODELS,), (3, MOVES)
+        return cls(*(np.empty((0, *shape)) for shape in shapes))
 
     def predicted(self, transition: Array, noise: Array, switches: Array) -> "Filters":
         """Mix the models by the chances of switching, then move each on."""
+        shape = self.states.shape
         blend = self.chances[:, None] * switches
         chances = self.chances.dot(switches.T)
         blend /= chances[:, :, None]
-        states = blend @ self.states
-        apart = self.states[:, None] - states[:, :, None]
+        states = (blend @ self.states.reshape(-1, MODELS, SIZE * shape[3])).reshape(shape)
+        apart = self.states[:, None, :, :, 0] - states[:, :, None, :, 0]
         covariances = (blend @ self.covariances.reshape(-1, MODELS, SIZE * SIZE)).reshape(-1, MODELS, SIZE, SIZE)
         covariances += (apart.mT * blend[:, :, None]) @ apart
         covariances = transition @ covariances @ transition.mT
         covariances += noise
-        return Filters((transition @ states[..., None])[..., 0], covariances, chances)
+        return Filters(transition @ states, covariances, chances, self.effects)
 
     def compare(
-        self, rows: Rows | slice, measured: Array, design: Array, noise: Array, free: Array | None
+        self, rows: Rows | slice, measured: Measurements, residual: Array | None, free: Array | None
     ) -> Comparison:
-        """Each measurement (3), design matrix (3 × 13) and noise (3 × 3) against its track in `rows`."""
-        design = design[:, None]
-        innovation = measured[:, None, :, None] - design @ self.states[rows, :, :, None]
+        """Each measurement against its track in `rows`. `residual` is the covariance of the estimate's columns.
+
+        Only as far as it moves the measurement otherwise than the track does that error widen the spread.
+        """
+        design = measured.design[:, None]
+        innovation = measured.points[:, None] - design @ self.states[rows]
         cross = design @ self.covariances[rows]
-        spread = cross @ design.mT + noise[:, None]
-        return Comparison(design, innovation, cross, spread, weigh(innovation, spread, free))
+        spread = cross @ design.mT + measured.noise[:, None]
+        if residual is not None:
+            spread += innovation[..., 1:] @ residual @ innovation[..., 1:].mT
+        return Comparison(design, measured.effects, innovation, cross, spread, weigh(innovation, spread, free))
 
     def update(self, rows: Rows | slice, found: Comparison) -> None:
-        whitened = found.weighed[..., WHITENER].reshape(-1, MODELS, 3, 3) @ found.cross
-        self.states[rows] += (found.weighed[:, :, None, WHITENED] @ whitened)[:, :, 0]
+        whitener = found.weighed[..., WHITENER].reshape(-1, MODELS, 3, 3)
+        whitened = whitener @ found.cross
+        self.states[rows] += whitened.mT @ (whitener @ found.innovation)
         self.covariances[rows] -= whitened.mT @ whitened
         chances = self.chances[rows] * found.weighed[..., DENSITY]
-        self.chances[rows] = chances / chances.dot(_ONES)
+        self.chances[rows], self.effects[rows] = chances / chances.dot(_ONES), found.effects
 
-    def start(self, measured: Array, design: Array, noise: Array, prior: Array) -> None:
+    def start(self, measured: Measurements, prior: Array) -> None:
         """Add tracks. Each one's position is its measurement less the errors, so it is correlated with them."""
-        from_errors = np.tile(np.eye(SIZE), (len(measured), 1, 1, 1))
-        from_errors[:, 0, POSITION, 3:] = -design[:, :, 3:]
+        count, _, width = measured.points.shape
+        from_errors = np.tile(np.eye(SIZE), (count, 1, 1, 1))
+        from_errors[:, 0, POSITION, POSITION.stop :] = -measured.design[:, :, POSITION.stop :]
         covariances = from_errors @ prior @ from_errors.mT
-        covariances[:, :, POSITION, POSITION] += noise[:, None]
-        states = np.zeros((len(measured), MODELS, SIZE))
-        states[:, :, POSITION] = measured[:, None]
-        self.states = np.concatenate([self.states, states])
+        covariances[:, :, POSITION, POSITION] += measured.noise[:, None]
+        states = np.zeros((count, MODELS, SIZE, width))
+        states[:, :, POSITION] = measured.points[:, None]
+        self.states = np.concatenate([self.states, states]) if len(self.states) else states
         self.covariances = np.concatenate([self.covariances, covariances])
-        self.chances = np.concatenate([self.chances, np.tile(FIRST_ODDS, (len(measured), 1))])
+        self.chances = np.concatenate([self.chances, np.tile(FIRST_ODDS, (count, 1))])
+        self.effects = np.concatenate([self.effects, measured.effects])
 
-    def pin(self, row: int, position: Vec, covariance: Mat, prior: Array) -> None:
+    def pin(self, row: int, position: Vec, sensitivity: Array | None, covariance: Mat, prior: Array) -> None:
         """Replace a track's state with that of an object found to stand at a position."""
         self.states[row], self.covariances[row] = 0.0, prior
-        self.states[row, :, POSITION], self.covariances[row, :, POSITION, POSITION] = position, covariance
+        self.states[row, :, POSITION, 0], self.covariances[row, :, POSITION, POSITION] = position, covariance
+        if sensitivity is not None:
+            self.states[row, :, POSITION, 1:] = sensitivity
         self.chances[row] = TRIANGULATED_ODDS
 
     def keep(self, rows: list[int]) -> None:
-        self.states, self.covariances, self.chances = self.states[rows], self.covariances[rows], self.chances[rows]
+        for name in self.__slots__:
+            setattr(self, name, getattr(self, name)[rows])
 
     def means(self) -> Array:
-        means: Array = (self.chances[:, None] @ self.states)[:, 0]
+        means: Array = (self.chances[:, None] @ self.states[..., 0])[:, 0]
         return means
 
-    def estimates(self, grounded: list[int]) -> tuple[list[Real], list[Real]]:
-        """Each track's mean state, and the covariance of its position.
+    def estimates(
+        self, grounded: list[int], residual: Array | None
+    ) -> tuple[list[Real], list[Real], list[Real] | None]:
+        """Each track's mean state, the covariance of its position, and what the `residual` adds to that.
 
         Where the stationary model is far ahead it speaks alone: the object then shows no drift, and
         the others' thin, wide tails do not swell a 90 % bound that they hardly move. In the `grounded`
         rows the tails are kept: there, a height error can make a walker look still for many seconds.
         """
         if not grounded and min(self.chances[:, STATIONARY].tolist()) > _STANDING:
-            return self.states[:, STATIONARY].tolist(), self.covariances[:, STATIONARY, POSITION, POSITION].tolist()
-        standing = self.chances[:, STATIONARY, None] > _STANDING
-        chances = np.where(standing, _ONLY_STATIONARY, self.chances)[:, None]
-        if grounded:
-            chances[grounded, 0] = self.chances[grounded]
-        means = chances @ self.states
-        if grounded:
-            means[standing[:, 0], :, VELOCITY] = 0.0
-        apart = self.states[:, :, POSITION] - means[:, :, POSITION]
-        within = chances @ self.covariances[:, :, POSITION, POSITION].reshape(-1, MODELS, 9)
-        return means[:, 0].tolist(), (within.reshape(-1, 3, 3) + (apart.mT * chances) @ apart).tolist()
+            means, covariances = self.states[:, STATIONARY], self.covariances[:, STATIONARY, POSITION, POSITION]
+        else:
+            standing = self.chances[:, STATIONARY, None] > _STANDING
+            chances = np.where(standing, _ONLY_STATIONARY, self.chances)[:, None]
+            if grounded:
+                chances[grounded, 0] = self.chances[grounded]
+            means = (chances @ self.states.reshape(len(chances), MODELS, -1)).reshape(len(chances), SIZE, -1)
+            if grounded:
+                means[standing[:, 0], VELOCITY] = 0.0
+            apart = self.states[:, :, POSITION, 0] - means[:, None, POSITION, 0]
+            within = chances @ self.covariances[:, :, POSITION, POSITION].reshape(-1, MODELS, 9)
+            covariances = within.reshape(-1, 3, 3) + (apart.mT * chances) @ apart
+        added = None if residual is None else (means[:, POSITION, 1:] @ residual @ means[:, POSITION, 1:].mT).tolist()
+        return means[..., 0].tolist(), covariances.tolist(), added

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 
 from drivers.messages import Observation
+from fusion.geodesy.algebra import Mat
+from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
 from fusion.geolocation.ray import Point
 from fusion.geolocation.triangulation import Solution
@@ -28,11 +30,12 @@ def confidence_score(observation: Observation) -> float:
     return math.log(confidence / (1 - confidence))
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Life:
     """`pose` is that of the camera that last saw the object, at that instant.
 
-    Bare bearings may sustain it up to `bearings_until`. `point` is its last sighting that had a range.
+    Bare bearings may sustain it up to `bearings_until`. `point` is its last sighting that had a range,
+    and `floor` that one's own covariance. `last` is its last sighting of any kind.
     """
 
     pose: Pose
@@ -45,6 +48,8 @@ class Life:
     sight: Sight | None = None
     pinned: Solution | None = None
     point: Point | None = None
+    last: Detection | None = None
+    floor: Mat | None = None
     id: str | int | None = None
     label: str | None = None
     ids: dict[str, str | int] = field(default_factory=dict)

@@ -9,12 +9,15 @@ import numpy as np
 from fusion.geodesy.algebra import ZERO, Mat, Vec, along, dot, norm, scale, sub, unit
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.locator import Detection
+from fusion.geolocation.pose import Pose
 from fusion.geolocation.ray import Point, Ray
 from fusion.geolocation.uncertainty import covariance_of
-from fusion.tracking.motion import late_noise_m2
+from fusion.tracking.motion import DRIFTS, SIZE, late_noise_m2
 
-_LEAST_NOISE_M2 = 0.02**2
-_SMOOTHING_S, _MOST_LAG_RAD = 4.0, 0.3
+_LEAST_NOISE_M2 = 0.02**2  # no object is a point, and it keeps the innovation's covariance invertible
+_SMOOTHING_S = 4.0  # tens of frames, and still a small part of an orbit
+_MOST_LAG_RAD = 0.3  # a line of sight that jumps by more is a new view, and starts again
+_EFFECTS = np.r_[DRIFTS, SIZE : SIZE + 3]
 BEARING_DEPTH = 2.0
 """A bearing is a point at the predicted range, with this many times the range as its sigma."""
 
@@ -50,22 +53,31 @@ class Sighted(NamedTuple):
 
 
 class Measurements(NamedTuple):
+    """For each: the place measured, and beside it that place's sensitivity to the estimate's columns (3 × 1+n);
+    the design matrix (3 × 13); the noise (3 × 3); and its `Point.effects` (3 × 9).
+    """
+
     points: Array
     design: Array
     noise: Array
+    effects: Array
 
 
-def measure(points: Sequence[Sighted], lag_s: float) -> Measurements:
+def measure(points: Sequence[Sighted], pose: Pose, lag_s: float) -> Measurements:
     """A late one is compared with where the track then was."""
     rows = []
     for point, ((xx, xy, xz), (_, yy, yz), (_, _, zz)), ecef in points:
-        extra = _LEAST_NOISE_M2 + (late_noise_m2(lag_s, point.ray.pose.shared, point.range_m) if lag_s else 0.0)
+        extra = _LEAST_NOISE_M2 + (late_noise_m2(lag_s, pose.shared, point.range_m) if lag_s else 0.0)
         row = [1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0, -lag_s, 0.0, 0.0, 0.0, -lag_s, 0.0, 0.0, 0.0, -lag_s]
-        for column in point.sensitivities():
-            row += column
+        a, b, c, d, e, f = point.pose_effects()
+        focal, aspect, ranges = point.scale_effects()
+        row += (*a, *b, *c, *d, *e, *f, *point.ground_error, *focal, *aspect, *ranges)
         rows.append([*row, xx + extra, xy, xz, xy, yy + extra, yz, xz, yz, zz + extra, *ecef])
-    table = np.array(rows).reshape(-1, 17, 3)
-    return Measurements(table[:, 16], table[:, :13].mT, table[:, 13:16])
+    table = np.array(rows).reshape(-1, SIZE + 7, 3).mT
+    measured, effects = table[..., -1:], table.take(_EFFECTS, axis=2)
+    if pose.residual:
+        measured = np.concatenate([measured, effects @ pose.residual.design], axis=2)
+    return Measurements(measured, table[..., :SIZE], table[..., -4:-1], effects)
 
 
 def as_it_is(detection: Detection) -> Sighted:

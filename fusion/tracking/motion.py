@@ -1,9 +1,9 @@
-"""The motion models and the navigation errors that ride with them.
+"""The motion models, and the drifts that ride with them.
 
-The state has 13 elements, in ECEF: position, velocity, the error of the vehicle's position, the error
-of its attitude, and the error of the ground's height in sigmas. The errors are first-order
-Gauss-Markov processes. Because they are in the state, a track's stated error keeps what averaging
-cannot remove, while its predicted *measurement*, in which they cancel, stays sharp.
+The state has 13 elements, in ECEF: position and velocity; the drift of the vehicle's position and of its
+attitude since the adjustment last knew them; and the error of the ground's height under the object, in sigmas.
+The last three are first-order Gauss-Markov processes: coloured measurement noise, carried in the state. So a
+track's stated error keeps what averaging cannot remove, while its predicted *measurement* stays sharp.
 """
 
 import math
@@ -15,38 +15,41 @@ from fusion.geodesy.evaluate import Array, Real
 from fusion.geolocation.pose import Pose, Shared
 
 SIZE, MODELS = 13, 4
-POSITION, VELOCITY, ERRORS = slice(0, 3), slice(3, 6), slice(6, 13)
+POSITION, VELOCITY, SHIFT, TURN, GROUND = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 12), slice(12, 13)
+DRIFTS = slice(SHIFT.start, TURN.stop)
 STATIONARY = 0
 
-# By model: stationary, steady, turning, manoeuvring.
-FIRST_ODDS = np.array([0.4, 0.25, 0.15, 0.2])
-TRIANGULATED_ODDS = np.array([0.97, 0.02, 0.007, 0.003])
-_FIRST_SPEED_MPS = (0.0, 1.5, 6.0, 22.0)
-_ACCELERATION_M2_S3 = (0.0, 0.02, 1.5, 20.0)
+# By model: stationary, steady (a walker or a boat), turning (a car in town), manoeuvring (braking, a sharp bend).
+FIRST_ODDS = np.array([0.4, 0.25, 0.15, 0.2])  # no kind is favoured so far that a few frames cannot overrule it
+TRIANGULATED_ODDS = np.array([0.97, 0.02, 0.007, 0.003])  # triangulation has already tested that it stands
+_FIRST_SPEED_MPS = (0.0, 1.5, 6.0, 22.0)  # one sigma; twice the last is a car on a motorway
+_ACCELERATION_M2_S3 = (0.0, 0.02, 1.5, 20.0)  # in a second, speeds change by 0.14, 1.2 and 4.5 m/s
 _GROUND_S = (math.inf, 60.0, 20.0, 10.0)  # a moving object passes on to ground with another error
-_SWITCHES_PER_S = np.array(  # from row to column
+# From row to column. An object stands for minutes, keeps its course for some 15 s, and manoeuvres for 3 s.
+_SWITCHES_PER_S = np.array(
     [[0.0, 0.001, 0.001, 0.0003], [0.015, 0.0, 0.04, 0.005], [0.01, 0.06, 0.0, 0.02], [0.01, 0.15, 0.2, 0.0]]
 )
 _CLIMB = 0.05  # the share of the variances of speed and acceleration that is vertical
-_REFRESH_M = 1000.0
+_REFRESH_M = 1000.0  # over this, up turns by 0.009°
 _MAX_STEPS = 256
 
 _ONE, _THREE, _EACH_MODEL = np.eye(1), np.eye(3), np.eye(MODELS)
 _ALL, _MOVING = np.ones(MODELS), 1 - _EACH_MODEL[STATIONARY]
 
 
-def _block(rows: int, columns: int, matrix: Array, by_model: Real = _ALL) -> Array:
+def _block(rows: slice, columns: slice, matrix: Array, by_model: Real = _ALL) -> Array:
     whole = np.zeros((MODELS, SIZE, SIZE))
-    whole[:, rows : rows + len(matrix), columns : columns + len(matrix)] = np.multiply.outer(by_model, matrix)
+    whole[:, rows, columns] = np.multiply.outer(by_model, matrix)
     return whole
 
 
+_GROUND_TERMS = [_block(GROUND, GROUND, _ONE, model) for model in _EACH_MODEL]
 _TRANSITION_TERMS = [
-    _block(0, 0, _THREE) + _block(3, 3, _THREE, _MOVING),
-    _block(0, 3, _THREE, _MOVING),
-    _block(6, 6, _THREE),
-    _block(9, 9, _THREE),
-    *(_block(12, 12, _ONE, model) for model in _EACH_MODEL),
+    _block(POSITION, POSITION, _THREE) + _block(VELOCITY, VELOCITY, _THREE, _MOVING),
+    _block(POSITION, VELOCITY, _THREE, _MOVING),
+    _block(SHIFT, SHIFT, _THREE),
+    _block(TURN, TURN, _THREE),
+    *_GROUND_TERMS,
 ]
 _FASTEST_SWITCH = float(_SWITCHES_PER_S.sum(axis=1).max())
 _SWITCHING = (_SWITCHES_PER_S - np.diag(_SWITCHES_PER_S.sum(axis=1))).T / _FASTEST_SWITCH
@@ -79,15 +82,16 @@ class Motion:
         vertical = np.outer(pose.ned_from_ecef[2], pose.ned_from_ecef[2])
         level = _THREE - vertical
         shape, q = level + _CLIMB * vertical, _ACCELERATION_M2_S3
-        terms = [_block(0, 0, shape, q), _block(0, 3, shape, q) + _block(3, 0, shape, q), _block(3, 3, shape, q)]
-        terms += [_block(6, 6, level), _block(6, 6, vertical), _block(9, 9, level), _block(9, 9, vertical)]
-        terms += [_block(12, 12, _ONE, model) for model in _EACH_MODEL]
+        coupled = _block(POSITION, VELOCITY, shape, q)
+        terms = [_block(POSITION, POSITION, shape, q), coupled + coupled.mT, _block(VELOCITY, VELOCITY, shape, q)]
+        terms += [_block(drift, drift, part) for drift in (SHIFT, TURN) for part in (level, vertical)] + _GROUND_TERMS
         self._noise_terms = np.array(terms).reshape(len(terms), -1)
-        self._speed_terms = _block(3, 3, shape, tuple(speed**2 for speed in _FIRST_SPEED_MPS))
+        self._speed_terms = _block(VELOCITY, VELOCITY, shape, tuple(speed**2 for speed in _FIRST_SPEED_MPS))
 
-    def prior(self, shared: Shared) -> Array:
+    def prior(self, pose: Pose) -> Array:
         """Each model's covariance for an object of known position and nothing else."""
-        variances = [0.0, 0.0, 0.0, *(sigma**2 for sigma in shared[:4]), *_ALL]
+        renewed = pose.residual.renewed if pose.residual else _ALL
+        variances = [0.0, 0.0, 0.0, *(k * sigma**2 for k, sigma in zip(renewed, pose.shared, strict=False)), *_ALL]
         prior: Array = np.dot(variances, self._noise_terms).reshape(MODELS, SIZE, SIZE) + self._speed_terms
         return prior
 

@@ -2,24 +2,26 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Container
-from typing import Literal
+from collections.abc import Callable, Container, Hashable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from fusion.config import Config
-from fusion.geodesy.algebra import ZERO, Vec, along, apply, dot, norm, sub
+from fusion.geodesy.algebra import ZERO, Vec, add, along, apply, dot, norm, sub
 from fusion.geodesy.evaluate import Array
+from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose, sees
 from fusion.geolocation.ray import Point
-from fusion.geolocation.uncertainty import describe, rounded
+from fusion.geolocation.uncertainty import describe, rounded, with_floor
 from fusion.results import Track
 from fusion.tracking.association import Frame, Matches, apparent_positions, associate
 from fusion.tracking.filters import Filters
 from fusion.tracking.life import CONFIRM_SCORE, Life, Scene
 from fusion.tracking.measurements import Sight, Sighted, as_it_is, measure
-from fusion.tracking.motion import Motion, late_noise_m2
+from fusion.tracking.motion import DRIFTS, POSITION, VELOCITY, Motion, late_noise_m2
+from fusion.tracking.rebase import rebase
 
 MAX_LAG_S = 1.0
 """A frame later than this behind the tracks is counted and left out."""
@@ -29,13 +31,25 @@ _LEAST_QUIET_S = 0.1
 _STITCH_SCORE = -2.0
 
 
+class Followed(NamedTuple):
+    """`track` is the same for all of one object's sightings."""
+
+    detection: Detection
+    track: Hashable
+    ecef: Vec
+    speed_mps: float
+    confirmed: bool
+
+
 class Tracker:
     """All cameras feed the same tracks. `dropped` counts late frames, and objects beyond the limit on tracks."""
 
     def __init__(self, config: Config) -> None:
         self.dropped: Counter[str] = Counter()
         self._config = config
-        self._motion, self._filters = Motion(), Filters()
+        self._motion, self._filters = Motion(), Filters.empty()
+        self._estimate: Estimate | None = None
+        self._residual: Array | None = None
         self._lives: list[Life] = []
         self._scenes: defaultdict[str, Scene] = defaultdict(Scene)
         self._time = self._reported = -math.inf
@@ -44,7 +58,7 @@ class Tracker:
     def __len__(self) -> int:
         return sum(life.track_id is not None for life in self._lives)
 
-    def step(self, pose: Pose, detections: list[Detection]) -> list[Track]:
+    def step(self, pose: Pose, detections: Sequence[Detection]) -> list[Track]:
         """Take one frame."""
         ended: list[Track] = []
         if self._time - pose.time > MAX_LAG_S:
@@ -70,6 +84,21 @@ class Tracker:
         # The rest of a frame that came in pieces reports only the tracks that it touched.
         rows = [row for row, life in enumerate(self._lives) if life.track_id and (fresh or life.pose is pose)]
         return ended + self._report(rows, self._filters, self._time)
+
+    def adopt(self, estimate: Estimate) -> None:
+        """The frames to come are corrected by this."""
+        if self._lives and self._estimate:
+            rebase(self._filters, [life.pose for life in self._lives], self._estimate, estimate)
+        self._estimate, self._residual = estimate, estimate.column_covariance if len(estimate.columns) else None
+
+    def followed(self, pose: Pose) -> list[Followed]:
+        """The sightings of a camera's latest frame that belong to a track."""
+        means = self._filters.means().tolist()
+        return [
+            Followed(life.last, life, tuple(mean[POSITION]), norm(mean[VELOCITY]), life.track_id is not None)
+            for life, mean in zip(self._lives, means, strict=True)
+            if life.last and life.pose is pose
+        ]
 
     def idle(self, time: float, pose_at: Callable[[str, float], Pose | None]) -> list[Track]:
         """Detectors say nothing when they see nothing. Stand in for the frames that should have come by `time`.
@@ -111,11 +140,11 @@ class Tracker:
                 and life.point
                 and life.point.ray.pose.time == pose.time
             ):
-                design = measure([Sighted(life.point, (ZERO, ZERO, ZERO), ZERO)], 0.0).design[0]
+                design = measure([Sighted(life.point, (ZERO, ZERO, ZERO), ZERO)], pose, 0.0).design[0]
                 chances = self._filters.chances[row]
                 covariance = np.tensordot(chances, self._filters.covariances[row], 1)
                 return (
-                    tuple((design @ (chances @ self._filters.states[row])).tolist()),
+                    tuple((design @ (chances @ self._filters.states[row, :, :, 0])).tolist()),
                     design @ covariance @ design.T,
                     life.point,
                 )
@@ -125,14 +154,16 @@ class Tracker:
         frame_s = max((scene.frame_s or 4.0 for scene in self._scenes.values()), default=0.0)
         return max(self._config.tracking.coast_s, 2.5 * frame_s)
 
-    def _predict(self, pose: Pose, detections: list[Detection], scene: Scene) -> Frame:
+    def _predict(self, pose: Pose, detections: Sequence[Detection], scene: Scene) -> Frame:
         self._motion.follow(pose)
         lag_s, dt_s = max(self._time - pose.time, 0.0), min(max(pose.time - self._time, 0.0), 1e4)
         transition, noise, switches = self._motion.step(dt_s, pose.shared)
         if dt_s and self._lives:
             self._filters = self._filters.predicted(transition, noise, switches)
         self._time = max(self._time, pose.time)
-        return Frame(pose, detections, dt_s, lag_s, scene.newcomers_per_frame(), noise[0, 6:12, 6:12])
+        return Frame(
+            pose, detections, dt_s, lag_s, scene.newcomers_per_frame(), noise[0, DRIFTS, DRIFTS], self._residual
+        )
 
     def _update(self, frame: Frame, matches: Matches) -> None:
         if not matches.tracks or matches.comparison is None:
@@ -150,13 +181,19 @@ class Tracker:
     def _note_range(self, row: int, detection: Detection) -> None:
         """A new triangulation already holds all its bearings, so it replaces the state instead of updating it."""
         life, pose, solution = self._lives[row], detection.ray.pose, detection.solution
+        life.last = detection
+        if self._config.errors.constant is None:
+            life.floor = detection.own or life.floor
         if point := detection.point:
             life.bearings_until, life.point = pose.time + _RANGE_LIFE_S, point
             if point.slide:
                 life.sight = (life.sight or Sight(pose.time, point.ray.direction, point.range_m)).moved_to(point)
         elif solution and not (life.point and pose.time - life.point.ray.pose.time <= _LASER_RULES_S):
             if solution is not life.pinned:
-                self._filters.pin(row, solution.ecef, solution.covariance, self._motion.prior(pose.shared))
+                sensitivity = solution.sensitivity
+                if sensitivity is not None and solution.estimate and self._estimate:
+                    sensitivity = sensitivity @ (solution.estimate.columns[:, None] == self._estimate.columns)
+                self._filters.pin(row, solution.ecef, sensitivity, solution.covariance, self._motion.prior(pose.raw))
             life.pinned, life.score = solution, max(life.score, CONFIRM_SCORE)
             life.bearings_until = pose.time + _TRIANGULATION_LIFE_S
 
@@ -220,8 +257,8 @@ class Tracker:
         if len(new) > room:
             self.dropped["objects_over_track_limit"] += len(new) - room
         if starting := new[:room]:
-            measured = measure([as_it_is(detection) for detection in starting], frame.lag_s)
-            self._filters.start(*measured, self._motion.prior(frame.pose.shared))
+            measured = measure([as_it_is(detection) for detection in starting], frame.pose, frame.lag_s)
+            self._filters.start(measured, self._motion.prior(frame.pose))
             for detection in starting:
                 self._lives.append(Life(frame.pose, frame.pose.time, scene.first_score()))
                 self._lives[-1].hit(frame.pose, detection.observation, 0.0)
@@ -267,12 +304,16 @@ class Tracker:
             return []
         if not ended:
             self._reported = max(self._reported, time)
-        means, covariances = filters.estimates([row for row in rows if self._lives[row].sight])
+        means, covariances, added = filters.estimates([row for row in rows if self._lives[row].sight], self._residual)
         patience_s, tracks = self.longest_coast_s(), []
         for row in rows:
             life, mean = self._lives[row], means[row]
-            spot, axes = describe(mean[:3], covariances[row])
-            north, east, down = apply(axes, mean[3:6])
+            covariance = with_floor(covariances[row], life.floor) if life.floor else covariances[row]
+            if added:
+                (a, b, c), (d, e, f) = covariance, added[row]
+                covariance = add(a, d), add(b, e), add(c, f)
+            spot, axes = describe(mean[POSITION], covariance)
+            north, east, down = apply(axes, mean[VELOCITY])
             state: Literal["confirmed", "coasting"] = "coasting" if life.misses or row in unseen else "confirmed"
             assert life.track_id
             tracks.append(

@@ -59,6 +59,7 @@ class Caster:
 
     def __init__(self, terrain, **sections):
         terrain = {"refraction": 0} | (terrain if isinstance(terrain, dict) else {"path": str(terrain)})
+        sections = {"errors": {"yaw_deg": 0.5, "tilt_deg": 0.2}} | sections
         self.bench = Bench({"gimbal": "earth"}, terrain=terrain, **sections)
 
     def cast(self, eye, azimuth, elevation, range_m=None):

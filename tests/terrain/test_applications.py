@@ -202,9 +202,12 @@ def test_visibility_agrees_with_gdal_viewshed(name, above, request, tmp_path):
 
 
 def test_coverage_with_limits_and_masks_in_every_format(tmp_path):
+    errors = {"yaw_deg": 0.5, "tilt_deg": 0.1, "constant": {"heading_deg": 3, "boresight_deg": 0.15, "height_m": 6}}
     write(tmp_path / "flat.tif", np.full((400, 400), 100, np.int16))
     camera = CAMERA | {"limits": {"el_deg": [-20, 30]}, "masked": [{"az_deg": [150, -150]}]}
-    (tmp_path / "fusion.toml").write_text(toml({"camera.eoir": camera, "terrain": {"path": "flat.tif"}}))
+    (tmp_path / "fusion.toml").write_text(
+        toml({"camera.eoir": camera, "terrain": {"path": "flat.tif"}, "errors": errors})
+    )
     place, outputs = (
         (46.95, 11.05),
         [part for suffix in ("tif", "geojson", "png") for part in ("--out", tmp_path / f"map.{suffix}")],
@@ -218,7 +221,7 @@ def test_coverage_with_limits_and_masks_in_every_format(tmp_path):
     lat, lon, _ = pm.aer2geodetic(90, 0, 2000, *place, 0)
     read = [program("gdallocationinfo"), "-valonly", "-wgs84", tmp_path / "map.tif", str(lon), str(lat)]
     cover, ce90_m = map(float, subprocess.run(read, capture_output=True, check=True).stdout.split())
-    caster = Caster(tmp_path / "flat.tif")
+    caster = Caster(tmp_path / "flat.tif", errors=errors)
     fix = caster.cast((*place, 300 + geoid_height(*place)), 90, np.degrees(np.arctan2(-200, 2000)))
     assert (cover, ce90_m) == (Cover.VISIBLE, approx(fix.ce90_m, rel=0.05))
     query = [

@@ -84,8 +84,8 @@ def test_velocity(tmp_path):
 @pytest.mark.parametrize("correlation_s", [0.0, 60.0])
 def test_a_standing_object_sharpens_only_as_far_as_is_true_and_does_not_drift(correlation_s, tmp_path):
     scene = Scene(seconds=60, noisy=True, correlation_s=correlation_s)
-    results = scene.replay(tmp_path)
-    tracks, fix = only(Track, results)[100:-10], only(Fix, results)[-1]
+    results = scene.replay(tmp_path, scene.config() | {"errors.constant": {}})
+    tracks, fix = only(Track, results)[100:-10], only(Fix, results)[0]
     assert np.mean([track.velocity_ned_mps == (0, 0, 0) for track in tracks]) > 0.95
     ratio = np.median([track.ce90_m for track in tracks[-100:]]) / fix.ce90_m
     assert ratio < 0.2 if correlation_s == 0 else 0.7 < ratio < 0.95
@@ -99,7 +99,9 @@ def test_over_long_drives_the_bounds_are_honest(kind, tmp_path):
         "walking": wandering(np.random.default_rng(0), 300, 5),
         "driving": turning(0, 0, 80, 10),
     }
-    usual = dict(seconds=300, objects=[objects[kind]], noisy=True, correlation_s=20.0, frame_hz=1, attitude_hz=10)
+    usual = dict(
+        seconds=300, objects=[objects[kind]], noisy=True, correlation_s=20.0, frame_hz=1, attitude_hz=10, constant={}
+    )
     scenes = [Scene(**usual, seed=seed) for seed in range(12)]
     inside = np.concatenate([scene.inside_bounds(only(Track, scene.replay(tmp_path))) for scene in scenes])
     assert len(inside) > 3500
