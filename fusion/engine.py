@@ -49,7 +49,7 @@ class Engine:
         self.aligner = Aligner(config)
         self.locators = {name: Locator(config, self.ground) for name in self.aligner.sensors.cameras}
         self.tracker = Tracker(config)
-        self.adjuster = Adjuster(config, self.aligner.sensors.cameras)
+        self.adjuster = Adjuster(config, self.aligner.sensors.cameras, self.ground)
         self.clock, self.intakes = self.aligner.clock, self.aligner.intakes
         self.rejections: Counter[str] = Counter()
         self.seq = 0
@@ -100,6 +100,11 @@ class Engine:
                     yield self._numbered(self._track(next(in_turn)))
                 else:
                     yield self._numbered(self._epoch(item) if isinstance(item, Epoch) else Step([item]))
+            for _, pose, _, detections in reversed(located):
+                if pose and detections and self.adjuster.is_due(pose):
+                    self.adjuster.add(pose, detections, self.tracker.followed(pose))
+                    self._adopt(self.adjuster.estimate)
+                    break
         if last or (self.aligner.waiting.now or -math.inf) >= self._stall_at():
             self.aligner.waiting.last_frame = None
             yield self._numbered(Step([*self.tracker.end_all()]))

@@ -120,6 +120,28 @@ class SourceHealth(Struct, kw_only=True):
     clock_offset_s: float | None
 
 
+class Correction(Struct, frozen=True):
+    """What is added to a reading to make it true, with its one-sigma error now and before any object was seen."""
+
+    value: float
+    sigma: float
+    prior_sigma: float
+
+
+class Adjustment(Struct, kw_only=True):
+    """The sensors' constant errors, as learned from `anchors`: the objects that are taken to stand still.
+
+    `doubt` runs from 0, where they are trusted, to 1, where they are not used. `scatter` is their sightings'
+    noise as a multiple of what the configured errors explain, and at least 1.
+    """
+
+    anchors: int
+    doubt: float
+    scatter: float
+    corrections: dict[str, Correction]
+    warnings: list[str]
+
+
 class Health(_Published, kw_only=True):
     """Once a second. `latency_ms` is the longest time from a sighting's arrival to its result."""
 
@@ -130,6 +152,7 @@ class Health(_Published, kw_only=True):
     tracks: int
     latency_ms: float | None
     faults: list[str]
+    adjustment: Adjustment | None = None
 
 
 Result: TypeAlias = Platform | Fix | Track | Rejected

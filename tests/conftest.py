@@ -2,7 +2,9 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,6 +25,12 @@ def outside():
     if not (OUTSIDE / "data").is_dir():
         pytest.skip("the outside test data is not in ../shared/data")
     return OUTSIDE / "data"
+
+
+@pytest.fixture(scope="session")
+def score(outside):
+    """The scorer that comes with the outside data."""
+    return SimpleNamespace(**runpy.run_path(str(outside.parent / "tools/score.py")))
 
 
 @pytest.fixture

@@ -1,29 +1,206 @@
-"""Which constant errors are in the bounds."""
+"""The adjustment as it runs: a keyframe every few seconds, a bounded step, and a new estimate."""
 
+import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from fusion.adjustment.priors import Priors
+import numpy as np
+
+from fusion.adjustment.anchors import Recruiter
+from fusion.adjustment.findings import corrections_of, warnings_of
+from fusion.adjustment.hypotheses import Mask
+from fusion.adjustment.keyframes import Anchor, Keyframe, anchors_of, follow_ground, without
+from fusion.adjustment.priors import BLUNDERS, Priors
+from fusion.adjustment.solver import SMALL_STEP, WILD_SIGMAS, Prior, Solution, solve
+from fusion.adjustment.trust import UNPROVEN, doubt_of, is_proven
+from fusion.adjustment.window import Window
 from fusion.alignment.camera import CameraState
 from fusion.config import Config
+from fusion.geodesy.evaluate import Array
 from fusion.geolocation.budget import Unstated
-from fusion.geolocation.corrections import Estimate
+from fusion.geolocation.corrections import DRIFT, FOCAL, GROUPS, Estimate
+from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
+from fusion.results import Adjustment
+from fusion.terrain.ground import Ground
+from fusion.tracking.tracker import Followed
 
+log = logging.getLogger("fusion")
+
+KEYFRAME_S = 2.0
+"""In this time a drift of 30 s changes by a third of its sigma, which is about what an anchor can show of it."""
+_WATCH_S = 10.0  # where nothing may be learned, keyframes serve only to catch a blunder
+_RETRY_S = 0.45
 _UNSTATED_S = 30.0  # a figure that a device gives only now and then is not relied on
+_CLOCK_STEP_S = 30.0
+_MOVING_SIGMAS2 = 20.0  # by chance, one verdict in 20,000
+_CLEAR_LOG_ODDS = 8.0
 
 
 class Adjuster:
-    def __init__(self, config: Config, cameras: Mapping[str, CameraState]) -> None:
-        self._priors = Priors(config, list(cameras))
+    """`estimate` is what fixes and tracks use."""
+
+    def __init__(self, config: Config, cameras: Mapping[str, CameraState], ground: Ground | None) -> None:
+        self._cameras, self._ground = cameras, ground
+        self._priors, self._recruiter = Priors(config, list(cameras)), Recruiter(config.landmark)
         self._unstated, self._unstated_at = Unstated(), [-math.inf] * len(Unstated())
         self.estimate = self._priors.estimate(self._unstated)
+        self._blunder_sigmas, size = self._priors.for_each_camera(BLUNDERS), len(self.estimate.mean)
+        self._sigmas, self._anchors = np.sqrt(self.estimate.covariance.diagonal()), 0
+        self.muted, self._logged = False, set[str]()
+        self._warnings: dict[str, str] = {}
+        self._window = Window(size)
+        self._corrections: Array = np.zeros(size)
+        self._blunders, self._variance_factor = self._window.blunders, 1.0
+        self._doubt, self._due, self._turns = 1.0, -math.inf, dict[str, float]()
+
+    def findings(self) -> Adjustment:
+        clocked = [camera.clock is not None for camera in self._cameras.values()]
+        return Adjustment(
+            anchors=self._anchors,
+            doubt=round(self._doubt, 3),
+            scatter=round(math.sqrt(self._variance_factor), 2),
+            corrections=corrections_of(self.estimate, self._sigmas, clocked),
+            warnings=list(self._warnings.values()),
+        )
 
     def estimate_for(self, pose: Pose) -> Estimate:
-        """That depends on which figures the devices give."""
-        pairs = zip(pose.unstated, self._unstated_at, strict=True)
-        self._unstated_at = [pose.time if now else then for now, then in pairs]
-        unstated = Unstated(*(abs(pose.time - then) < _UNSTATED_S for then in self._unstated_at))
-        if unstated != self._unstated:
-            self._unstated, self.estimate = unstated, self._priors.estimate(unstated)
+        """Which constants are in the bounds depends on which figures the devices give."""
+        if any(pose.unstated) or any(self._unstated):
+            self._unstated_at = [
+                pose.time if now else then for now, then in zip(pose.unstated, self._unstated_at, strict=True)
+            ]
+            unstated = Unstated(*(abs(pose.time - then) < _UNSTATED_S for then in self._unstated_at))
+            if unstated != self._unstated:
+                self._unstated = unstated
+                self._sigmas = self._priors.sigmas(unstated, pose)
+                self._fall_back()
         return self.estimate
+
+    def is_due(self, pose: Pose) -> bool:
+        """The cameras take turns."""
+        if pose.time < self._due - _WATCH_S - _CLOCK_STEP_S:
+            self._window.keyframes, self._turns, self._due = [], {}, -math.inf
+        if pose.time < self._due:
+            return False
+        recent = sum(pose.time - time < 3 * _WATCH_S for time in self._turns.values())
+        return pose.time - self._turns.get(pose.rig.name, -math.inf) >= (recent - 1) * KEYFRAME_S
+
+    def add(self, pose: Pose, detections: Sequence[Detection], followed: Sequence[Followed]) -> None:
+        """Make a keyframe of a frame, if it has anything that may stand still, and take a step."""
+        window = self._window
+        if not (chosen := self._recruiter.choose(pose, detections, followed, anchors_of(window.keyframes))):
+            self._due = pose.time + _RETRY_S
+            return
+        learning = len(self.estimate.columns) or any(self._priors.drift_sigmas(self._unstated, pose))
+        interval_s = KEYFRAME_S if learning else _WATCH_S
+        self._due, self._turns[pose.rig.name] = (pose.time // interval_s + 1) * interval_s, pose.time
+        keyframe = Keyframe(pose.raw, self._priors.cameras.index(pose.rig.name))
+        for each in (keyframe, *(last for last in window.keyframes[-1:] if last.pose.rates.lopsided)):
+            each.set_rates(self._cameras[each.pose.rig.name].rates_around(each.pose))
+        self._sigmas = self._priors.sigmas(self._unstated, pose)
+        for anchor, detection in chosen:
+            keyframe.add(anchor, detection, self._sigmas[FOCAL])
+        window.keyframes.append(keyframe)
+        try:
+            if (leaving := window.make_room()) and not self._doubt:
+                window.remember(leaving, self._prior(), self._corrections, self._blunders, self._variance_factor)
+            self._step(pose)
+        except np.linalg.LinAlgError:
+            window.keyframes = []
+            self._fall_back()
+
+    def _prior(self) -> Prior:
+        return Prior(self._sigmas, self._blunder_sigmas, self._window.information, self._window.pull)
+
+    def _step(self, pose: Pose) -> None:
+        """Two passes at most. If the second is not clean either, the estimate waits for the next keyframe."""
+        window = self._window
+        for _ in range(2):
+            if not window.keyframes:
+                self._fall_back()
+                return
+            if self._ground:
+                follow_ground(anchors_of(window.keyframes), self._ground)
+            solution = solve(window.keyframes, self._prior(), self._corrections, self._blunders, self._variance_factor)
+            if not np.isfinite(solution.likeliest).all():
+                raise np.linalg.LinAlgError
+            self._corrections, self._blunders = solution.likeliest[: solution.size], solution.blunders
+            for anchor, moving in zip(solution.anchors, solution.moving.tolist(), strict=True):
+                anchor.standing = not moving
+            if not self._purge(solution, solution.advance(window.keyframes), pose.time):
+                self._variance_factor = solution.variance_factor
+                self._publish(solution, pose)
+                return
+
+    def _purge(self, solution: Solution, step: float, time: float) -> bool:
+        """Throw out the wildest sighting, or else the anchors that move. False if the solution stands as it is."""
+        if SMALL_STEP < step < 1:  # the residuals mean little yet; a step of a whole range has a wild cause
+            return True
+        wildness, lost = solution.wildness(), list[Anchor]()
+        wildest = int(wildness.argmax())
+        if wild := [wildest] if wildness[wildest] > WILD_SIGMAS else []:
+            anchor = [sighting for keyframe in self._window.keyframes for sighting in keyframe.sightings][
+                wildest
+            ].anchor
+            anchor.wild += 1
+            lost = [anchor] if anchor.wild >= 3 and anchor.wild > 0.25 * anchor.seen else []
+        else:
+            sure = solution.log_odds > 0 or solution.log_odds < -_CLEAR_LOG_ODDS
+            lost = [
+                a
+                for a, speed2 in zip(solution.anchors, solution.speeds2, strict=True)
+                if sure and speed2 > _MOVING_SIGMAS2
+            ]
+        for anchor in lost:
+            self._recruiter.ban(anchor, time)
+        if wild or lost:
+            self._window.keyframes = without(self._window.keyframes, lost, wild)
+        return bool(wild or lost or step > SMALL_STEP)
+
+    def _publish(self, solution: Solution, pose: Pose) -> None:
+        """The mixture of the solution and of what was known without it, by the doubt that its anchors stand."""
+        known, spread = self._window.remembered(self._sigmas, self._blunder_sigmas)
+        doubt = self._doubt = doubt_of(solution, known, spread, self._doubt, self._recruiter.movers)
+        since, drift_sigmas = self.estimate.since, self.estimate.drift_sigmas
+        newest = self._window.keyframes[-1]
+        in_view = newest.pose.time == pose.time and any(sighting.anchor.standing for sighting in newest.sightings)
+        if doubt < UNPROVEN and in_view and any(learnable := self._priors.drift_sigmas(self._unstated, pose)):
+            since, drift_sigmas = pose.time, learnable
+        mean, covariance = solution.with_drifts(since, drift_sigmas)
+        self._anchors = sum(anchor.standing for anchor in solution.anchors)
+        if is_proven(solution, doubt):
+            self._warn(mean, covariance, solution.blunders, solution.rivals)
+        else:
+            self._warn(known, spread, self._window.blunders, np.zeros_like(solution.rivals))
+        spread[DRIFT, DRIFT], apart = np.diag(np.array(drift_sigmas)[GROUPS] ** 2), mean - known
+        mean = mean - doubt * apart
+        covariance = (1 - doubt) * covariance + doubt * spread + doubt * (1 - doubt) * np.outer(apart, apart)
+        blamed = ((solution.blunders | solution.rivals) & (doubt <= UNPROVEN)) | self._window.blunders
+        self._adopt(mean, covariance, blamed, since, drift_sigmas)
+
+    def _warn(self, mean: Array, covariance: Array, blunders: Mask, rivals: Mask) -> None:
+        lone = self._anchors == 1 and self._doubt > 0
+        warnings = warnings_of(self._priors.cameras, mean, covariance, self._sigmas, blunders, rivals, lone)
+        for name in sorted(warnings.keys() - self._logged) if not self.muted else ():
+            self._logged.add(name)
+            log.warning("%s", warnings[name], extra={"topic": name})
+        self._warnings = warnings
+
+    def _fall_back(self) -> None:
+        """To the prior and the memory."""
+        old, (mean, covariance) = self.estimate, self._window.remembered(self._sigmas, self._blunder_sigmas)
+        covariance[DRIFT, DRIFT] = np.diag(np.array(old.drift_sigmas)[GROUPS] ** 2)
+        self._corrections, self._blunders, self._variance_factor, self._doubt = mean, self._window.blunders, 1.0, 1.0
+        self._adopt(mean, covariance, self._blunders, old.since, old.drift_sigmas)
+        self._anchors = 0
+        self._warn(mean, covariance, self._blunders, np.zeros_like(self._blunders))
+
+    def _adopt(self, mean: Array, covariance: Array, blamed: Mask, since: float, drift_sigmas: Sequence[float]) -> None:
+        """What a figure already holds is neither corrected nor counted again, unless it has proved a blunder."""
+        used = (self._priors.learnable(self._unstated) > 0) | blamed
+        used[DRIFT] = True
+        if len(self.estimate.columns) or covariance.diagonal()[used].any():
+            self.estimate = Estimate(
+                self._priors.cameras, mean * used, covariance * np.outer(used, used), since, drift_sigmas
+            )

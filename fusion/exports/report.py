@@ -9,7 +9,7 @@ from fusion.exports import charts
 from fusion.exports.cells import name_of, xml_text
 from fusion.exports.summary import SourceSummary, Summary
 from fusion.exports.trails import Vertex
-from fusion.results import REASONS, Fix, Platform, Result, Track
+from fusion.results import REASONS, Adjustment, Fix, Platform, Result, Track
 
 MAX_TRACKS = 1000
 
@@ -84,6 +84,7 @@ class Report:
 {maps or "<p>No positions.</p>"}
 <h2>Tracks</h2>{self._track_table(summary.tracks)}
 <h2>Error over time</h2><p>CE90 of the fixes (grey) and the tracks (orange).</p>{errors or "<p>No fixes.</p>"}
+<h2>Sensor errors</h2>{_adjustment(summary.adjustment)}
 <h2>Sensors</h2>{_table(_SENSOR_COLUMNS, (_sensor_row(source, start, end) for source in summary.sources))}
 <h2>Rejections</h2>{_table(("Reason", "Count", "Meaning", "First case"), _rejection_rows(summary))}
 </html>
@@ -118,6 +119,22 @@ def _sensor_row(source: SourceSummary, start: float, end: float) -> Sequence[str
         str(source.problems.total()),
         gaps,
         charts.timeline(source, start, end),
+    )
+
+
+def _adjustment(found: Adjustment | None) -> str:
+    if not (found and (found.corrections or found.warnings)):
+        return "<p>None is estimated: the config's figures are taken as the whole error.</p>"
+    rows = (
+        (xml_text(name), f"{each.value:+.3g}", f"{each.sigma:.2g}", f"{each.prior_sigma:.2g}")
+        for name, each in found.corrections.items()
+    )
+    trust = "trusted" if not found.doubt else f"in {found.doubt:.0%} doubt"
+    return (
+        "".join(f"<p><b>Warning:</b> {xml_text(warning)}.</p>" for warning in found.warnings)
+        + f"<p>As they stood at the end, with {found.anchors} standing objects in hand, {trust}. "
+        + "Where the error is still its prior, the path showed nothing.</p>"
+        + _table(("Constant", "Correction", "Error, one sigma", "Prior"), rows)
     )
 
 

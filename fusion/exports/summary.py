@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from fusion.results import REASONS, Fix, Platform, Result, Track
+from fusion.results import REASONS, Adjustment, Fix, Platform, Result, Track
 
 
 @dataclass(slots=True)
@@ -30,6 +30,7 @@ class Summary:
     rejections: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
     dropped: Counter[str] = field(default_factory=Counter)
+    adjustment: Adjustment | None = None
     _open: set[str] = field(default_factory=set)
 
     def count(self, results: Iterable[Result]) -> None:
@@ -58,6 +59,7 @@ class Summary:
         lines += [f"Tracks         {self.tracks}", f"Rejected       {self.rejections.total()}"]
         for reason, count in self.rejections.most_common():
             lines.append(f"  {reason}: {count}. {REASONS[reason]}. First: {self.examples[reason]}")
+        lines += [f"Warning        {warning}" for warning in (self.adjustment.warnings if self.adjustment else ())]
         return lines + ([f"Left out       {_tally(+self.dropped)}"] if +self.dropped else [])
 
 

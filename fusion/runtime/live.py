@@ -192,6 +192,7 @@ class Live:
             queues["files"], dropped["files"] = len(self._files.waiting), self._files.lost
             if self._files.error:
                 faults.append(f"an output file cannot be written: {self._files.error.strerror}")
+        adjustment = engine.adjuster.findings()
         wait_s, waiting.longest_wait_s = waiting.longest_wait_s, None
         return Health(
             time=round(self._sensor_time(), 6),
@@ -203,7 +204,8 @@ class Live:
             rejections=dict(engine.rejections),
             tracks=len(engine.tracker),
             latency_ms=None if wait_s is None else round(1000 * max(wait_s + self._longest_work_s(), 0.0), 2),
-            faults=list(filter(None, faults)),
+            faults=[*filter(None, faults), *adjustment.warnings],
+            adjustment=adjustment,
         )
 
     def _longest_work_s(self) -> float:

@@ -51,7 +51,7 @@ class Session:
 
 
 def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
-    """Add a run's sources and losses."""
+    """Add a run's sources, losses and adjustment."""
     for intake in intakes:
         tally = intake.tally
         counts, times = (
@@ -59,4 +59,5 @@ def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
             (tally.span_s, tally.reached or 0.0, tally.gaps),
         )
         summary.sources.append(SourceSummary(intake.name, intake.protocol, *counts, *times))
+    summary.adjustment = engine.adjuster.findings()
     summary.dropped += engine.tracker.dropped + Counter(position_jumps=engine.aligner.sensors.positions.jumps)
