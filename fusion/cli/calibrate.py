@@ -3,7 +3,7 @@
 import json
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 import typer
@@ -24,7 +24,7 @@ def calibrate(
     date: DateOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Find a camera's boresight and time offset from a log of a stationary object."""
+    """Find a camera's constant errors from a log of things that stand still."""
     from fusion.runtime import calibrate as calibration
     from fusion.runtime.plan import make_plan
 
@@ -35,7 +35,11 @@ def calibrate(
 
 
 def _for_people(found: "Calibration") -> list[str]:
-    lines = [f"Camera {found.camera}: {found.sightings} sightings, {found.outliers} of them ignored as wild.", ""]
+    """A TOML file whose comments are the report."""
+    lines = [
+        f"Camera {found.camera}: {found.sightings} sightings, {found.outliers} of them ignored as wild or moving.",
+        "",
+    ]
     values = zip(("yaw", "pitch", "roll"), found.boresight_ypr_deg, found.boresight_sigma_deg, "°°°", strict=True)
     for name, value, sigma, unit in (*values, ("time_offset", found.time_offset_s, found.time_offset_sigma_s, " s")):
         verdict = (
@@ -44,17 +48,27 @@ def _for_people(found: "Calibration") -> list[str]:
             else f"± {sigma:.4f}{unit} (one sigma)"
         )
         lines.append(f"  {name.replace('_', ' '):<12}{value:>9.4f}{unit:<3}{verdict}")
-    lines += [
-        "",
-        f"Median residual: {found.residual_before_m:.2f} m before, {found.residual_after_m:.2f} m after.",
-        *found.advice,
+    shown = [
+        f"  {name:<28}{each.value:>+9.3f} ± {each.sigma:.3f}"
+        for name, each in found.corrections.items()
+        if "boresight" not in name and not name.endswith("_s") and abs(each.value) > 2 * each.sigma
     ]
-    paste = []
-    if not {"yaw", "pitch", "roll"} <= set(found.undetermined):
-        paste += ["", f"[camera.{_key(found.camera)}]", f"boresight_ypr_deg = {found.boresight_ypr_deg}"]
-    if "time_offset" not in found.undetermined:
-        paste += ["", f"[source.{_key(found.source)}]", f"time_offset_s = {found.time_offset_s}"]
-    return lines + (["", "Put these in the config, in place of any that it has:", *paste] if paste else [])
+    lines += ["", "Other corrections that stand out:", *shown] if shown else []
+    lines += ["", f"Median residual: {found.residual_before_m:.2f} m before, {found.residual_after_m:.2f} m after."]
+    lines += found.advice
+    if found.settings:
+        lines.append("Save this for fusion replay --calibration, or put these keys in the config in place of its own.")
+    return [f"# {line}".rstrip() for line in lines] + _toml(found.settings)
+
+
+def _toml(settings: dict[str, Any]) -> list[str]:
+    tables = {
+        f"{kind}.{_key(name)}": keys for kind in ("camera", "source") for name, keys in settings.get(kind, {}).items()
+    }
+    tables |= {"platform": settings["platform"]} if "platform" in settings else {}
+    return [
+        line for name, keys in tables.items() for line in ("", f"[{name}]", *(f"{k} = {v}" for k, v in keys.items()))
+    ]
 
 
 def _key(name: str) -> str:

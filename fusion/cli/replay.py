@@ -40,6 +40,9 @@ _WHEN = "ISO 8601, seconds since 1970, or seconds from the start"
 def replay(
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="A folder, a config, a recording, or logs.")],
     config: ConfigOption = None,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Lay what fusion calibrate printed over the config.")
+    ] = None,
     date: DateOption = None,
     speed: Annotated[
         float | None, typer.Option(min=0.001, help="1 is real time. Without it, as fast as it can.")
@@ -75,7 +78,7 @@ def replay(
     if show_map and (mqtt or cot):
         raise ConfigError("--map plays by itself; to see what a replay publishes, run fusion map beside it")
     theatre = _Theatre(speed or 1.0, host, port, tiles) if show_map else None
-    run = Replay(make_plan(paths, config), date)
+    run = Replay(make_plan(paths, config, calibration), date)
     gc.set_threshold(100_000)  # the pipeline makes next to no cycles, and by default is searched for them often
     with reader_may_leave(), open_outputs(out or [], run.plan.inputs, run.summary) as formats, _progress() as show:
 

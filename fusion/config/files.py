@@ -22,17 +22,27 @@ class ConfigError(Exception):
 def load_config(path: str | Path) -> Config:
     """Read a TOML file, or a folder's fusion.toml. Paths in it are made absolute."""
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    table = table_of(read_text(path), path)
+    _anchor_paths(table, path.absolute().parent)
+    return config_from_table(table, str(path))
+
+
+def read_text(path: Path) -> str:
     try:
-        text = decode_text(path.read_bytes())
-        table = tomllib.loads(text)
+        return decode_text(path.read_bytes())
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ConfigError(f"{path}: {error}") from None
+
+
+def table_of(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path}: not valid TOML: {error}{_syntax_hint(text, str(error))}") from None
     except (ValueError, RecursionError) as error:
         raise ConfigError(f"{path}: {error}") from None
-    _anchor_paths(table, path.absolute().parent)
-    return config_from_table(table, str(path))
 
 
 def config_from_table(table: dict[str, Any], origin: str) -> Config:

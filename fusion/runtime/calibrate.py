@@ -1,51 +1,59 @@
-"""Calibration: replays a log under trial settings until they settle.
-
-The effect of the time offset is found by replaying with it changed a little either way. That is right
-whichever messages share the camera's source.
-"""
+"""`fusion calibrate`: replays a log into the adjustment, and again whenever that finds its times to be off."""
 
 import dataclasses
-from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from datetime import date
 
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import replace
 
 from drivers.logfile import UnreadableLog
+from fusion.adjustment.calibration import Fit, advised, count_of, fit, residual_m, wide_prior
+from fusion.adjustment.findings import correction_at, name_of
+from fusion.adjustment.hypotheses import Mask
+from fusion.adjustment.keyframes import Keyframe, anchors_of
+from fusion.adjustment.priors import Priors
+from fusion.adjustment.settings import Table, Timekeepers, settings_of
+from fusion.adjustment.survey import Survey
 from fusion.config import ConfigError
-from fusion.geodesy import ecef_to_geodetic, geodetic_to_ecef
-from fusion.geodesy.algebra import Vec, scale, sub
-from fusion.geodesy.evaluate import Array
-from fusion.geolocation.calibration import Look, Step, solve
-from fusion.geolocation.locator import Detection
+from fusion.config.overlay import Overlay, laid_over
+from fusion.config.schema import Landmark
+from fusion.geodesy import ecef_to_geodetic
+from fusion.geodesy.algebra import Vec
+from fusion.geodesy.evaluate import DEG, Array
+from fusion.geolocation.budget import Unstated, constant_errors
+from fusion.geolocation.corrections import BORESIGHT, CLOCK, HEADING, HEIGHT, MOUNT, SLOTS, TIME
+from fusion.results import Correction
 from fusion.runtime.plan import Plan
 from fusion.runtime.replay import Replay
 
-MAX_SIGHTINGS, MAX_OBJECTS = 10_000, 30
 NAMES = ("yaw", "pitch", "roll", "time_offset")
-_LEAST_SIGHTINGS = 20
-_PROBES_S = (0.04, 0.14, 0.5)
-_GOOD_SIGMAS = np.array([0.15, 0.15, 0.15, 0.015])
-_LONGEST_STEP = np.array([20.0, 20.0, 20.0, 0.4])
-_WORST_SCATTER, _MOST_WILD = 3.0, 0.25
+_LEAST_SIGHTINGS = 3
+_SAME_TIME_S = 0.02  # over this, the pose changes as its rates say
+_MAX_REPLAYS = 6
+_SURVEYED_M = 0.02  # until the sightings show the survey to be worse
 _ADVICE = {
-    "yaw": "Yaw: see the object from several sides and distances, passing it both ways; or give a --landmark.",
+    "yaw": "Yaw: see the object from several sides, both steeply and from afar, passing it both ways.",
     "pitch": "Pitch: see the object from several distances and heights; or give a --landmark.",
     "roll": "Roll: at the widest field of view, hold the object near each edge of the image in turn.",
-    "time_offset": "Time offset: weave while watching the object. The camera must be on a source of its own.",
+    "time_offset": "Time offset: weave, and swing the camera, while watching the object.",
 }
 _MISFIT = (
     "No setting makes the sightings agree as [errors] says they should. Check that all stood still, that several "
     "objects each have an `id`, and that a --landmark's height is above the ellipsoid, not sea level."
 )
-
-Rates = tuple[tuple[Vec, Vec], tuple[Vec, Vec]]
+_WORSE = "The best estimate fits these sightings no better than the config does, so nothing is advised."
+_SURVEY = "The landmarks agree with each other only to about {:g} m, and were taken to be that good."
+_HEIGHT = "A height offset may change from day to day. If it is tens of metres, look for a sea-level height as hae_m."
+_ALIKE = "This log hardly tells {} from {}. What is advised fits it, but may not hold at other angles."
+_CONFOUNDED = 0.95  # the correlation beyond which two constants are known only together
 
 
 class Calibration(Struct):
-    """A value that is `undetermined` is the config's own, and its sigma shows how little the drive says."""
+    """A value that is `undetermined` is the config's own, and its sigma shows how little the drive says.
+
+    `corrections` has every constant that was estimated, and `settings` the config's keys for those that are advised.
+    """
 
     camera: str
     source: str
@@ -60,143 +68,161 @@ class Calibration(Struct):
     residual_before_m: float
     residual_after_m: float
     objects: dict[str, list[float]]
+    corrections: dict[str, Correction]
+    settings: Table
 
 
-class _Trials:
-    """Replays one camera's sightings under other settings."""
+class _Log:
+    """One camera's sightings in a log, which can be read again with its times corrected."""
 
-    def __init__(self, plan: Plan, day: date | None, camera: str | None) -> None:
+    def __init__(self, plan: Plan, day: date | None, camera: str | None, landmarks: Mapping[str, Vec]) -> None:
         self._plan, self._day = plan, day
-        replay, counts = Replay(plan, day), Counter[tuple[str, Hashable]]()
-        for step in replay.steps():
-            replay.summary.count(step.results)
-            counts.update((d.ray.pose.rig.name, d.observation.id) for d in step.detections)
-        self.config, seen = replay.engine.config, sorted({name for name, _ in counts})
-        if camera is None and len(seen) > 1:
-            raise ConfigError(f"the log has sightings from {' and '.join(seen)}; choose with --camera")
-        self.camera = camera or next(iter(seen), "")
-        often = [(name, n) for (own, name), n in counts.most_common() if own == self.camera and n >= _LEAST_SIGHTINGS]
-        if not often or self.camera not in self.config.camera:
-            why = "".join(f"; {n} were rejected as {reason}" for reason, n in replay.summary.rejections.most_common(2))
-            raise UnreadableLog(
-                f"calibration needs {_LEAST_SIGHTINGS} observations of one object, by a camera of the config{why}"
-            )
-        named = [(name, n) for name, n in often if name is not None] or often  # beside named ones, the rest is clutter
-        self.objects = [name for name, _ in named[:MAX_OBJECTS]]
-        self._stride = -(-sum(n for _, n in named[:MAX_OBJECTS]) // MAX_SIGHTINGS)
-        self._wanted: set[Hashable] | None = None
-        self.sources = sorted(replay.engine.aligner.sensors.cameras[self.camera].sources)
-        own = self.config.camera[self.camera].boresight_ypr_deg
-        self.configured = np.array([*own, self.config.source[self.sources[0]].time_offset_s])
+        replay = Replay(plan, day)
+        surveys = _surveys(replay)
+        if camera is None and len(surveys) > 1:
+            raise ConfigError(f"the log has sightings from {' and '.join(sorted(surveys))}; choose with --camera")
+        self.config, self.ground, self.camera = (
+            replay.engine.config,
+            replay.engine.ground,
+            camera or next(iter(surveys), ""),
+        )
+        why = "".join(f"; {n} were rejected as {reason}" for reason, n in replay.summary.rejections.most_common(2))
+        self.too_few = UnreadableLog(
+            f"calibration needs {_LEAST_SIGHTINGS} observations, of landmarks or of objects that are seen more than "
+            f"once, by a camera of the config{why}"
+        )
+        if self.camera not in surveys or self.camera not in self.config.camera:
+            raise self.too_few
+        self._landmarks = self.config.landmark | _match(landmarks, surveys[self.camera])
+        self.first = self._keyframes(surveys[self.camera], (0.0, 0.0))
+        sensors = replay.engine.aligner.sensors
+        self.source, clock = min(sensors.cameras[self.camera].sources), sensors.cameras[self.camera].clock
+        others = sensors.positions.sources() | sensors.attitudes.sources() | {clock and clock.source}
+        alone = sensors.cameras[self.camera].sources == {self.source} and self.source not in others
+        self.keepers = Timekeepers(self.source if alone else None, clock and clock.source)
+        self.time_slot = CLOCK if clock and clock.dates_sightings else TIME
 
-    def run(self, settings: Array) -> dict[Hashable, Detection]:
-        """By a key that stays the same from trial to trial."""
-        *boresight, offset_s = settings.tolist()
-        shift_s, config, found = offset_s - float(self.configured[3]), self.config, dict[Hashable, Detection]()
-        sources = config.source | {
-            name: replace(config.source[name], time_offset_s=config.source[name].time_offset_s + shift_s)
-            for name in self.sources
-        }
-        cameras = config.camera | {self.camera: replace(config.camera[self.camera], boresight_ypr_deg=tuple(boresight))}
-        logs = {name: (sources[name], log) for name, (_, log) in self._plan.logs.items()}
-        trial = replace(config, source=sources, camera=cameras, terrain=None)
-        replay, frames = Replay(dataclasses.replace(self._plan, config=trial, logs=logs), self._day, quiet=True), 0
+    def configured_as(self, source: str) -> str:
+        return self._plan.configured_as.get(source, source)
 
-        for _, pose, _, detections in replay.steps():
-            if not (pose and detections):
-                continue
-            frames += 1
-            for detection in detections if pose.rig.name == self.camera else ():
-                observation = detection.observation
-                key = observation.time or round(pose.time - shift_s, 3), observation
-                if (
-                    key in self._wanted
-                    if self._wanted
-                    else frames % self._stride == 0 and observation.id in self.objects
-                ):
-                    found[key] = detection
+    def retimed(self, corrections: Array) -> list[Keyframe]:
+        wanted = np.isin(np.arange(SLOTS), (TIME, CLOCK))
+        table = settings_of(self.config, self.camera, self.keepers, corrections, wanted)
+        surveys = _surveys(
+            Replay(dataclasses.replace(self._plan, overlay=Overlay(table, "a trial")), self._day, quiet=True)
+        )
+        return self._keyframes(surveys.get(self.camera, Survey()), (corrections[TIME], corrections[CLOCK]))
 
-        self._wanted = self._wanted or set(found)
-        return found
-
-    def rates(self, settings: Array) -> dict[Hashable, Rates]:
-        """Each Look's `rates` and `smooth`. GPS samples are the sparser, so the lens's are taken wider."""
-        near, turning, moving = (self._differences(settings, reach_s) for reach_s in _PROBES_S)
-        return {
-            key: (near[key], (moving[key][0], turning[key][1])) for key in near.keys() & turning.keys() & moving.keys()
-        }
-
-    def _differences(self, settings: Array, reach_s: float) -> dict[Hashable, tuple[Vec, Vec]]:
-        early, late = (self.run(settings + np.array([0, 0, 0, step_s])) for step_s in (-reach_s, reach_s))
-        pairs = {key: (early[key].ray, late[key].ray) for key in early.keys() & late.keys()}
-        per_s = 0.5 / reach_s
-        return {
-            key: (scale(sub(b.pose.lens, a.pose.lens), per_s), scale(sub(b.direction, a.direction), per_s))
-            for key, (a, b) in pairs.items()
-        }
+    def _keyframes(self, survey: Survey, lags_s: tuple[float, float]) -> list[Keyframe]:
+        focal_sigma = constant_errors(self.config.errors, Unstated()).focal_pct / 100
+        if count_of(keyframes := survey.keyframes(self._landmarks, lags_s, focal_sigma)) < _LEAST_SIGHTINGS:
+            raise self.too_few
+        return keyframes
 
 
 def calibrate(
     plan: Plan, landmarks: Mapping[str, Vec], day: date | None = None, camera: str | None = None
 ) -> Calibration:
     """`landmarks` gives latitude, longitude and ellipsoid height by the detector's id."""
-    trials = _Trials(plan, day, camera)
-    known, settings = _match(landmarks, trials.objects), trials.configured
-    rates: dict[Hashable, Rates] = {}
-    rates_at_s, before_m = np.inf, None
-
-    def step_at(settings: Array) -> tuple[Step, int]:
-        looks = [Look(d.observation.id, d, *rates[key]) for key, d in trials.run(settings).items() if key in rates]
-        if len(looks) < _LEAST_SIGHTINGS:
-            raise UnreadableLog(
-                f"calibration needs {_LEAST_SIGHTINGS} sightings with navigation data before and after them"
-            )
-        return solve(looks, known, settings - trials.configured), len(looks)
-
-    for _ in range(15):
-        if abs(settings[3] - rates_at_s) > _PROBES_S[1]:
-            rates, rates_at_s = trials.rates(settings), settings[3]
-        step, count = step_at(settings)
-        before_m, settings = (
-            before_m or step.median_before_m,
-            settings + np.clip(step.change, -_LONGEST_STEP, _LONGEST_STEP),
-        )
-        # What the drive hardly determines may wander for ever, and need not settle.
-        if settled := bool(
-            (np.abs(step.change) < np.where(step.sigmas > 2 * _GOOD_SIGMAS, 1.0, 0.1) * step.sigmas).all()
-        ):
+    log = _Log(plan, day, camera, landmarks)
+    pose, keyframes = log.first[-1].pose, log.first
+    prior = wide_prior(Priors(log.config, [log.camera]).sigmas(pose.unstated, pose), log.time_slot)
+    if not log.keepers.gimbal:
+        prior.sigmas[CLOCK] = 0.0
+    corrections: Array = np.zeros(SLOTS)
+    read_at: Array = np.zeros(2)
+    for _ in range(_MAX_REPLAYS):
+        if not ((rough := fit(keyframes, prior, corrections, log.ground, rough=True)) and rough.settled):
             break
-    # A large roll can pass off moving objects as standing ones, but it then fits worse than no change at all.
-    plausible = step.outliers <= _MOST_WILD * count and step.median_before_m <= 1.5 * (before_m or 0.0) + 0.1
-    fits = settled and plausible and step.scatter <= _WORST_SCATTER
-    sure = fits & ((step.sigmas <= _GOOD_SIGMAS) | (np.abs(settings - trials.configured) > 3.5 * step.sigmas))
-    settings = np.where(sure, settings, trials.configured)
-    undetermined = [name for name, good in zip(NAMES, sure, strict=True) if not good]
+        corrections = rough.mean.copy()
+        if np.abs(corrections[TIME : CLOCK + 1] - read_at).max() < _SAME_TIME_S:
+            break
+        keyframes, read_at = log.retimed(corrections), corrections[TIME : CLOCK + 1]
+    found = fit(keyframes, prior, corrections, log.ground, rough=False) if rough and rough.settled else rough
+    return _verdict(log, found, prior.sigmas, count_of(keyframes))
+
+
+def _verdict(log: _Log, found: Fit | None, prior_sigmas: Array, count: int) -> Calibration:
+    values: Array = np.zeros(SLOTS)
+    sure: Mask = np.zeros(SLOTS, dtype=bool)
+    advice = [_MISFIT]
+    mean, covariance = (found.mean, found.covariance) if found else (values, np.diag(prior_sigmas**2))
+    sought = dict(zip(NAMES, (*reversed(range(SLOTS)[BORESIGHT]), log.time_slot), strict=True))
+    before_m = after_m = residual_m(log.first, values)
+    if found and found.is_sound(count):
+        before_m = after_m = residual_m(found.keyframes, values)
+        offers, advice = list(advised(found, log.time_slot)), [_WORSE]
+        for offer, chosen in offers:
+            if (fits_m := residual_m(found.keyframes, offer)) <= before_m:
+                values, sure, after_m, advice = offer, chosen, fits_m, _alike(covariance, chosen, log.camera)
+                break
+        advice += [_SURVEY.format(found.survey_m)] * (found.survey_m > _SURVEYED_M)
+        advice += [_HEIGHT] * bool(sure[HEIGHT])
+        advice += [_ADVICE[name] for name, slot in sought.items() if not offers[0][1][slot]]
+    settings = settings_of(log.config, log.camera, log.keepers, values, sure)
+    revised, sigmas = laid_over(log.config, Overlay(settings, "the result")), np.sqrt(covariance.diagonal())
+    by_source = log.time_slot == CLOCK or log.keepers.sightings
+    if "source" in settings:
+        settings["source"] = {log.configured_as(name): keys for name, keys in settings["source"].items()}
     return Calibration(
-        trials.camera,
-        plan.configured_as.get(trials.sources[0], trials.sources[0]),
-        settings[:3].round(4).tolist(),
-        step.sigmas[:3].round(4).tolist(),
-        round(float(settings[3]), 5),
-        round(float(step.sigmas[3]), 5),
-        undetermined,
-        [_ADVICE[name] for name in undetermined] if fits else [_MISFIT],
-        count,
-        step.outliers,
-        round(before_m or 0.0, 3),
-        round(step_at(settings)[0].median_before_m, 3),
-        {
-            "unnamed" if name is None else str(name): [round(v, 8) for v in ecef_to_geodetic(*at)]
-            for name, at in step.places.items()
+        camera=log.camera,
+        source=log.configured_as(log.source),
+        boresight_ypr_deg=list(revised.camera[log.camera].boresight_ypr_deg),
+        boresight_sigma_deg=(sigmas[BORESIGHT][::-1] * DEG).round(4).tolist(),
+        time_offset_s=(revised.source[log.source] if by_source else revised.camera[log.camera]).time_offset_s,
+        time_offset_sigma_s=round(float(sigmas[log.time_slot]), 5),
+        undetermined=[name for name, slot in sought.items() if not sure[slot]],
+        advice=advice,
+        sightings=count,
+        outliers=found.outliers if found else count,
+        residual_before_m=round(before_m, 3),
+        residual_after_m=round(after_m, 3),
+        objects={
+            a.key if isinstance(a.key, str) else f"unnamed-{number}": [
+                round(v, 8) for v in ecef_to_geodetic(*a.ecef.tolist())
+            ]
+            for number, a in enumerate(anchors_of(found.keyframes if found else log.first), 1)
         },
+        corrections={
+            name_of(slot, [log.camera]): correction_at(slot, mean, covariance, prior_sigmas)
+            for slot in np.flatnonzero(sigmas).tolist()
+        },
+        settings=settings,
     )
 
 
-def _match(landmarks: Mapping[str, Vec], objects: list[Hashable]) -> dict[Hashable, Vec]:
+def _alike(covariance: Array, sure: Mask, camera: str) -> list[str]:
+    """A word on each turn about the vertical that was advised, where another would have done as well."""
+    yaws = [slot for slot in (HEADING, BORESIGHT.stop - 1, MOUNT.stop - 1) if covariance[slot, slot]]
+    return [
+        _ALIKE.format(name_of(own, [camera]), name_of(other, [camera]))
+        for own in yaws
+        for other in yaws
+        if sure[own] and not sure[other]
+        if covariance[own, other] ** 2 > _CONFOUNDED**2 * covariance[own, own] * covariance[other, other]
+    ]
+
+
+def _surveys(replay: Replay) -> dict[str, Survey]:
+    surveys: dict[str, Survey] = {}
+    for results, pose, _, detections in replay.steps():
+        replay.summary.count(results)
+        if pose and detections:
+            engine, name = replay.engine, pose.rig.name
+            followed, camera = engine.tracker.followed(pose), engine.aligner.sensors.cameras[name]
+            surveys.setdefault(name, Survey()).add(pose, detections, followed, camera)
+    return surveys
+
+
+def _match(landmarks: Mapping[str, Vec], survey: Survey) -> dict[str, Landmark]:
     """Where the detector gives no ids, one landmark of any name is the object."""
-    by_text = (
-        dict.fromkeys(landmarks) if objects == [None] and len(landmarks) == 1 else {str(name): name for name in objects}
-    )
-    for name in landmarks.keys() - by_text.keys():
-        raise ConfigError(f"--landmark {name}: no object has that id; the log has {', '.join(by_text)}")
-    return {by_text[name]: geodetic_to_ecef(*place) for name, place in landmarks.items()}
+    if survey.is_of_one_object and len(landmarks) == 1:
+        landmarks = {"unnamed": next(iter(landmarks.values()))}
+    else:
+        for name in sorted(set(landmarks) - set(survey.names)):
+            ids = ", ".join(str(known) for known, _ in survey.names.most_common(30) if known is not None)
+            raise ConfigError(f"--landmark {name}: no object has that id; the log has {ids or 'no ids'}")
+    return {
+        name: Landmark(lat_deg=lat_deg, lon_deg=lon_deg, hae_m=hae_m, sigma_m=_SURVEYED_M)
+        for name, (lat_deg, lon_deg, hae_m) in landmarks.items()
+    }

@@ -11,6 +11,7 @@ from drivers.links.address import parse_address, redact
 from drivers.logfile import LogFile, UnreadableLog
 from fusion.config import Config, ConfigError, load_config
 from fusion.config.files import FILE_NAME
+from fusion.config.overlay import Overlay, load_overlay
 from fusion.config.schema import Source
 from fusion.runtime import series
 
@@ -27,13 +28,18 @@ class Plan:
     inputs: list[Path] = field(default_factory=list)
     configured_as: dict[str, str] = field(default_factory=dict)
     """For each log that took the settings of one of the config's sources, that source's name."""
+    overlay: Overlay | None = None
+    """A calibration, to be laid over whichever config applies."""
 
 
-def make_plan(paths: Sequence[Path], config: Config | Path | None) -> Plan:
+def make_plan(paths: Sequence[Path], config: Config | Path | None, calibration: Path | None = None) -> Plan:
     """The paths say which bytes. A config given beside them says how to read those, whatever its own URLs are."""
     plan = Plan(config if config is None or isinstance(config, Config) else load_config(config))
     plan.inputs += [config] if isinstance(config, Path) else []
     override = plan.config
+    if calibration:
+        plan.overlay = load_overlay(calibration)
+        plan.inputs.append(calibration)
     for path in dict.fromkeys(paths):
         if not path.exists() and not series.is_recording(path):
             raise ConfigError(f"{redact(str(path))}: no such file or folder")

@@ -15,6 +15,7 @@ from drivers.sniff import describe, sniff
 from fusion.alignment.intake import Intake
 from fusion.config import Config
 from fusion.config.files import public_table
+from fusion.config.overlay import laid_over
 from fusion.engine import Engine, Step, results_of
 from fusion.exports.summary import Summary
 from fusion.results import Result
@@ -28,9 +29,18 @@ _Stretches = Generator[Iterator[Step], None, None]
 """Each must be used up before the next is taken."""
 
 
-def replay(*paths: str | Path, config: Config | str | Path | None = None, date: date | None = None) -> Iterator[Result]:
+def replay(
+    *paths: str | Path,
+    config: Config | str | Path | None = None,
+    date: date | None = None,
+    calibration: str | Path | None = None,
+) -> Iterator[Result]:
     """The results of `fusion replay`, one by one."""
-    plan = make_plan([Path(path) for path in paths], Path(config) if isinstance(config, str) else config)
+    plan = make_plan(
+        [Path(path) for path in paths],
+        Path(config) if isinstance(config, str) else config,
+        Path(calibration) if calibration else None,
+    )
     for results in Replay(plan, date).batches():
         yield from results
 
@@ -67,16 +77,20 @@ class Replay:
 
     def _session(self, config: Config, run_id: str) -> Session:
         self._running = Session(config, run_id)
+        self._running.engine.adjuster.muted = self._quiet
         return self._running
 
     def _logs(self) -> _Stretches:
         assert self.plan.config
-        readers = open_readers(self.plan.logs, self._noon)
+        config = laid_over(self.plan.config, self.plan.overlay, self.plan.configured_as)
+        readers = open_readers(
+            {name: (config.source[name], log) for name, (_, log) in self.plan.logs.items()}, self._noon
+        )
         self.intakes = [reader.intake for reader in readers]
         for intake in self.intakes:
             intake.muted = self._quiet
-        run_id = _digest(self.plan.config, *(reader.log.head for reader in readers))
-        engine, size = self._session(self.plan.config, run_id).engine, sum(reader.log.size for reader in readers)
+        run_id = _digest(config, *(reader.log.head for reader in readers))
+        engine, size = self._session(config, run_id).engine, sum(reader.log.size for reader in readers)
         try:
             for entries in merge(readers):
                 self.done = sum(reader.log.position for reader in readers) / size
@@ -122,8 +136,7 @@ class Replay:
 
     def _resume(self, recorded: Config, run_id: str) -> Session:
         """Under a new config the results are new ones, so they get another run id."""
-        if (new := self.plan.config) is None:
-            return self._session(recorded, run_id)
+        new = self.plan.config or recorded
         for name in sorted(new.source.keys() - recorded.source.keys()):
             log.warning("source.%s is not used: the recording's sources are %s", name, ", ".join(recorded.source))
         sources = {
@@ -132,7 +145,7 @@ class Replay:
             else source
             for name, source in recorded.source.items()
         }
-        config = msgspec.structs.replace(new, source=sources)
+        config = laid_over(msgspec.structs.replace(new, source=sources), self.plan.overlay)
         same = _digest(config) == _digest(recorded)
         return self._session(config, run_id if same else _digest(config, run_id.encode()))
 

@@ -125,7 +125,7 @@ def names(bench):
 
 
 def test_life_cycle():
-    bench = Bench()
+    bench = Bench(errors={"constant": {}})
     watch(bench, 0, 0.1, stray={"x_px": 100})
     watch(bench, 1, 2, one={})
     watch(bench, 2, 8)
