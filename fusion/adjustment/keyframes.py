@@ -87,7 +87,9 @@ class Keyframe:
         position, tilt, yaw = pose.factors
         sigmas = np.multiply(pose.shared[:4], np.sqrt([position, position, tilt, yaw]))[GROUPS]
         arm, jitter_s = sub(pose.lens, pose.antenna), pose.jitter_s
-        fleeting = [(*shift, *ZERO) for shift in pose.shifts] + [(*cross(arm, twist), *twist) for twist in pose.twists]
+        fleeting = [(*shift, *ZERO) for shift in pose.position_errors] + [
+            (*cross(arm, turn), *turn) for turn in pose.angle_errors
+        ]
         fleeting.append((*scale(add(rates.velocity, cross(arm, rates.turn)), jitter_s), *scale(rates.turn, jitter_s)))
         errors: Array = np.array(fleeting)
         self.numbers = np.concatenate(
@@ -107,15 +109,15 @@ class Keyframe:
         down *= pose.aspect_scale / self.pose.aspect_scale
         size_rad = _SIZE_M / max(math.dist(anchor.ecef.tolist(), pose.lens), 1.0)
         bent = _LENS_SHARE * focal_sigma * math.hypot(right, down) / forward
-        across, up = (math.hypot(norm(wobble) / forward**1.5, size_rad, bent) for wobble in ray.wobbles)
+        across, up = (math.hypot(norm(error) / forward**1.5, size_rad, bent) for error in ray.pixel_errors)
         ranged = point if point and point.ranged else None
         range_m = ranged.range_m * self.pose.range_scale / pose.range_scale if ranged else math.nan
         along_m = math.hypot(ranged.range_sigma_m if ranged else 0.0, _SIZE_M)
         self.sightings.append(Sighting(anchor, (right * focal, down * focal, range_m, across, up, along_m)))
         anchor.seen += 1
-        if point and point.slide and not (anchor.plane or anchor.surveyed):
+        if point and point.ground_gradient and not (anchor.plane or anchor.surveyed):
             upwards = scale(pose.ned_from_ecef[2], -1.0)
-            sigma_m = abs(dot(point.slide, point.ground_error) / (dot(point.slide, upwards) or 1.0))
+            sigma_m = abs(dot(point.ground_gradient, point.ground_error) / (dot(point.ground_gradient, upwards) or 1.0))
             anchor.plane = Plane(point.ecef, upwards, math.hypot(sigma_m, _SIZE_M))
 
 

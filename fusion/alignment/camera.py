@@ -47,7 +47,7 @@ class _Aim:
 
     lens: Vec
     ned_from_camera: Quat
-    twists: list[Vec]
+    angle_errors: list[Vec]
 
 
 class CameraState:
@@ -205,11 +205,16 @@ class CameraState:
             return _Aim(*self.rig.aim(ned_from_body, ned_from_base, IDENTITY), [])
         base_from_gimbal, bend_rad = turns.interpolate(span, _rotation)
         sigma_rad, azimuth = self._joint_sigma_rad(span), (span.first.az_deg or 0.0) * RAD
-        twists = [bend_rad, (0.0, 0.0, sigma_rad), (-sigma_rad * math.sin(azimuth), sigma_rad * math.cos(azimuth), 0.0)]
+        angle_errors = [
+            bend_rad,
+            (0.0, 0.0, sigma_rad),
+            (-sigma_rad * math.sin(azimuth), sigma_rad * math.cos(azimuth), 0.0),
+        ]
         if span.first.roll_deg is not None:
-            twists.append(rotate(base_from_gimbal, (sigma_rad, 0.0, 0.0)))
+            angle_errors.append(rotate(base_from_gimbal, (sigma_rad, 0.0, 0.0)))
         return _Aim(
-            *self.rig.aim(ned_from_body, ned_from_base, base_from_gimbal), [rotate(ned_from_base, t) for t in twists]
+            *self.rig.aim(ned_from_body, ned_from_base, base_from_gimbal),
+            [rotate(ned_from_base, t) for t in angle_errors],
         )
 
     def _aim_chain(self, ned_from_body: Quat, gimbal: Span[Gimbal] | None, time: float, patience: Patience) -> _Aim:
@@ -247,9 +252,9 @@ class CameraState:
         except ValueError:
             raise Refusal("at_pole", "the antenna is nearer the pole than its lever arm is long") from None
         north, east, down = axes
-        twists = [*aim.twists, (tilt.bend_rad[0], tilt.bend_rad[1], heading.bend_rad[2])]
+        angle_errors = [*aim.angle_errors, (tilt.bend_rad[0], tilt.bend_rad[1], heading.bend_rad[2])]
         if heading.unseen_rad or tilt.unseen_rad:
-            twists += [(tilt.unseen_rad, 0.0, 0.0), (0.0, tilt.unseen_rad, 0.0), (0.0, 0.0, heading.unseen_rad)]
+            angle_errors += [(tilt.unseen_rad, 0.0, 0.0), (0.0, tilt.unseen_rad, 0.0), (0.0, 0.0, heading.unseen_rad)]
         # Near a pole, an error in the position is also an error in which way north lies.
         from_axis_m = math.hypot(place.ecef[0], place.ecef[1])
         north_error_rad = min(abs(down[2]) * place.horizontal_m / max(from_axis_m, 1e-3), 1.0)
@@ -277,7 +282,7 @@ class CameraState:
             ned_from_body,
             shared,
             (place.variance_factor, tilt.variance_factor, heading.variance_factor),
-            [apply_inverse(axes, twist) for twist in twists if twist != ZERO],
+            [apply_inverse(axes, turn) for turn in angle_errors if turn != ZERO],
             [place.bend_m, *(scale(axis, place.unseen_m) for axis in (north, east, down) if place.unseen_m)],
             self._zoom(time),
             Unstated(place.height_unstated, tilt.unstated, heading.unstated),

@@ -145,7 +145,7 @@ def _expected_ce90(config: Config, ground: Ground, pose: Pose, spots: Spots, cel
         errors.gimbal_deg * RAD, errors.pixel_px / pose.rig.widest.focal_px[0] if pose.rig.widest else 0.0
     )
     ray = Ray(
-        dataclasses.replace(pose, twists=[], camera_from_ecef=(direction, across, cross(direction, across))),
+        dataclasses.replace(pose, angle_errors=[], camera_from_ecef=(direction, across, cross(direction, across))),
         direction,
         (scale(across, aim_rad), scale(cross(direction, across), aim_rad)),
     )

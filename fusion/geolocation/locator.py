@@ -142,15 +142,15 @@ class Locator:
         hit = self._ground.cast(ray.pose.lens, ray.direction, *self._vertical_errors(ray))
         if hit.lens != ray.pose.lens:
             ray = dataclasses.replace(ray, pose=dataclasses.replace(ray.pose, lens=hit.lens))
-        ray = Ray(ray.pose, hit.chord, ray.wobbles)
-        slide = scale(hit.normal, 1.0 / dot(hit.normal, ray.direction))
-        rise = scale(ray.direction, hit.sigma_m * dot(slide, hit.up))
-        return _located(sighting, Point(ray, hit.range_m, 0.0, slide, rise), self._ground.method)
+        ray = Ray(ray.pose, hit.chord, ray.pixel_errors)
+        ground_gradient = scale(hit.normal, 1.0 / dot(hit.normal, ray.direction))
+        rise = scale(ray.direction, hit.sigma_m * dot(ground_gradient, hit.up))
+        return _located(sighting, Point(ray, hit.range_m, 0.0, ground_gradient, rise), self._ground.method)
 
     def _vertical_errors(self, ray: Ray) -> tuple[float, float]:
         """The sigmas of a ray's height at the lens, and of its elevation."""
         pose, shared = ray.pose, ray.pose.shared
-        aiming_rad = math.hypot(self._config.errors.gimbal_deg * RAD, *map(norm, ray.wobbles[1:]))
+        aiming_rad = math.hypot(self._config.errors.gimbal_deg * RAD, *map(norm, ray.pixel_errors[1:]))
         if pose.residual is None:
             return shared.vertical_m, math.hypot(shared.tilt_rad, aiming_rad)
         down, (_, vertical, tilt, _) = pose.ned_from_ecef[2], pose.residual.renewed
@@ -192,12 +192,12 @@ class Locator:
         index = off_axis.index(min(off_axis))
         ray, apart_s = bearings[index].ray, abs(shot.pose.time - pose.time)
         shot_m = shot.message.range_m * pose.range_scale
-        beam_rad = pose.rig.config.beam_mrad / 2000 + 3 * max(map(norm, ray.wobbles))
+        beam_rad = pose.rig.config.beam_mrad / 2000 + 3 * max(map(norm, ray.pixel_errors))
         if off_axis[index] > beam_rad:
             return None
         # The gimbal may have swung between the two instants, so the lit spot must also lie on this ray.
         spot = sub(Point(axis_ray(shot.pose), shot_m, 0.0).ecef, pose.lens)
-        noise_m = math.hypot(*map(norm, pose.twists)) * shot_m
+        noise_m = math.hypot(*map(norm, pose.angle_errors)) * shot_m
         if norm(cross(spot, ray.direction)) > beam_rad * shot_m + _FASTEST_MPS * apart_s + 3 * noise_m:
             return None
         range_m = dot(spot, ray.direction) if apart_s else shot_m

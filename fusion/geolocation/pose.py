@@ -61,8 +61,8 @@ class Residual(NamedTuple):
 class Pose:
     """Vectors are in ECEF.
 
-    `factors` scale the variances of `shared` (position, tilt, yaw) for interpolation. `twists` (small
-    rotation vectors) and `shifts` are independent one-sigma errors that do not persist. `lags_s` are the
+    `factors` scale the variances of `shared` (position, tilt, yaw) for interpolation. `angle_errors` (small
+    rotation vectors) and `position_errors` are independent one-sigma errors that do not persist. `lags_s` are the
     corrections of the sightings' and of the gimbal's time under which the samples were read.
     """
 
@@ -75,8 +75,8 @@ class Pose:
     ned_from_body: Quat
     shared: Shared
     factors: Vec
-    twists: list[Vec]
-    shifts: list[Vec]
+    angle_errors: list[Vec]
+    position_errors: list[Vec]
     zoom: Gimbal | None
     unstated: Unstated
     on_mount: bool

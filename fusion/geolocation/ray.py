@@ -35,11 +35,11 @@ _OVERHANG = 0.1  # a box's centre may lie this fraction of the image outside it
 
 @dataclass(slots=True)
 class Ray:
-    """`wobbles` are the one-sigma changes of `direction` that pixel noise makes."""
+    """`pixel_errors` are the one-sigma changes of `direction` that pixel noise makes."""
 
     pose: Pose
     direction: Vec
-    wobbles: tuple[Vec, ...] = ()
+    pixel_errors: tuple[Vec, ...] = ()
 
     def under(self, estimate: Estimate) -> "Ray":
         """The same pixel, with its pose corrected by another estimate."""
@@ -50,7 +50,7 @@ class Ray:
         direction = unit(
             (forward * new.focal_scale / old.focal_scale, right, down * old.aspect_scale / new.aspect_scale)
         )
-        return Ray(new, apply_inverse(new.camera_from_ecef, direction), self.wobbles)
+        return Ray(new, apply_inverse(new.camera_from_ecef, direction), self.pixel_errors)
 
     def check_mask(self) -> None:
         """Raises Refusal if the vehicle itself is in the way."""
@@ -96,15 +96,15 @@ def pixel_ray(pose: Pose, observation: Observation, sigma_px: float) -> Ray:
 class Point:
     """A point on a ray, placed by a measured range or by meeting the ground.
 
-    On the ground, `slide` is the surface's normal divided by its product with the direction: an error
-    e then moves the point by e - direction · (slide · e), which is what grows at grazing angles.
+    On the ground, `ground_gradient` is the surface's normal divided by its product with the direction: an error
+    e then moves the point by e - direction · (ground_gradient · e), which is what grows at grazing angles.
     `ground_error` is the displacement by a one-sigma error of the ground's height.
     """
 
     ray: Ray
     range_m: float
     range_sigma_m: float
-    slide: Vec | None = None
+    ground_gradient: Vec | None = None
     ground_error: Vec = ZERO
     ranged: bool = False
     """The range was measured, so an error of the rangefinder's scale moves it."""
@@ -118,14 +118,16 @@ class Point:
         pose, direction, range_m = self.ray.pose, self.ray.direction, self.range_m
         reach, sight = sub(self.ecef, pose.antenna), scale(direction, range_m)
         fleeting = (
-            [cross(twist, sight) for twist in pose.twists] + [scale(w, range_m) for w in self.ray.wobbles] + pose.shifts
+            [cross(turn, sight) for turn in pose.angle_errors]
+            + [scale(w, range_m) for w in self.ray.pixel_errors]
+            + pose.position_errors
         )
         if pose.jitter_s:  # as one error: where the gimbal follows the object, travel and turn cancel
             fleeting.append(scale(add(pose.rates.velocity, cross(pose.rates.turn, sight)), pose.jitter_s))
         position, tilt, yaw = pose.factors
         if max(position, tilt, yaw) > 1:  # what extrapolation adds is gone by the next sample
             fleeting += self._drift_errors(reach, *(max(k - 1, 0.0) for k in (position, position, tilt, yaw)))
-        white = covariance_of([*self._slid(fleeting), scale(direction, self.range_sigma_m)])
+        white = covariance_of([*self._along_ground(fleeting), scale(direction, self.range_sigma_m)])
         return white, covariance_of([*self.renewed_errors(reach), self.ground_error], white)
 
     def sensitivity(self) -> Array:
@@ -153,7 +155,7 @@ class Point:
 
     def drift_errors(self) -> list[Vec]:
         """The displacements by one sigma of position north, east, down and of attitude about the same."""
-        return self._slid(self._drift_errors(sub(self.ecef, self.ray.pose.antenna), 1.0, 1.0, 1.0, 1.0))
+        return self._along_ground(self._drift_errors(sub(self.ecef, self.ray.pose.antenna), 1.0, 1.0, 1.0, 1.0))
 
     def renewed_errors(self, reach: Vec | None = None) -> list[Vec]:
         """As `drift_errors`, of what is neither averaged out by interpolation nor known to the adjustment."""
@@ -161,14 +163,16 @@ class Point:
         horizontal, vertical, tilt, yaw = pose.residual.renewed if pose.residual else (1.0, 1.0, 1.0, 1.0)
         position, tilted, turned = (1.0 if factor > 1.0 else factor for factor in pose.factors)
         reach = reach or sub(self.ecef, pose.antenna)
-        return self._slid(
+        return self._along_ground(
             self._drift_errors(reach, position * horizontal, position * vertical, tilted * tilt, turned * yaw)
         )
 
     def pose_effects(self) -> list[Vec]:
         """The displacements by a metre of shift along x, y and z, and by a radian about them."""
         x, y, z = sub(self.ecef, self.ray.pose.antenna)
-        return self._slid([(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (0.0, -z, y), (z, 0.0, -x), (-y, x, 0.0)])
+        return self._along_ground(
+            [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (0.0, -z, y), (z, 0.0, -x), (-y, x, 0.0)]
+        )
 
     def scale_effects(self) -> list[Vec]:
         """The displacements by a relative change of the focal length, of the aspect, and of the range."""
@@ -178,7 +182,7 @@ class Point:
             scale(along(forward, direction, -depth), depth * range_m),
             scale(along(below, direction, -drop), -drop * range_m),
         )
-        return [*self._slid([inwards, upwards]), scale(direction, range_m) if self.ranged else ZERO]
+        return [*self._along_ground([inwards, upwards]), scale(direction, range_m) if self.ranged else ZERO]
 
     def effects(self) -> list[Vec]:
         """Those of each of the camera's moves; see `corrections.MOVES`."""
@@ -200,6 +204,10 @@ class Point:
             cross(down, scale(reach, math.sqrt(yaw) * shared.yaw_rad)),
         ]
 
-    def _slid(self, errors: list[Vec]) -> list[Vec]:
-        slide, direction = self.slide, self.ray.direction
-        return errors if slide is None else [along(error, direction, -dot(slide, error)) for error in errors]
+    def _along_ground(self, errors: list[Vec]) -> list[Vec]:
+        ground_gradient, direction = self.ground_gradient, self.ray.direction
+        return (
+            errors
+            if ground_gradient is None
+            else [along(error, direction, -dot(ground_gradient, error)) for error in errors]
+        )

@@ -69,7 +69,8 @@ def _expect(line: Sightline, ray: Ray) -> tuple[Vec, float]:
     """The direction in which an object should now lie, and the angle that it may be off."""
     pose = ray.pose
     noise_rad = (
-        6 * math.hypot(pose.shared.yaw_rad, pose.shared.tilt_rad, *map(norm, (*ray.wobbles, *pose.twists))) + 1e-3
+        6 * math.hypot(pose.shared.yaw_rad, pose.shared.tilt_rad, *map(norm, (*ray.pixel_errors, *pose.angle_errors)))
+        + 1e-3
     )
     if line.solution:
         offset = sub(line.solution.ecef, pose.lens)

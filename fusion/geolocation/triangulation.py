@@ -126,7 +126,7 @@ def triangulate(rays: list[Ray], most_odds: float) -> Solution:
     origin, last = lenses[-1].copy(), rays[-1].pose
     lenses -= origin
     spread_rad = float(np.linalg.norm(directions.std(axis=0)))
-    noise_rad = math.hypot(last.shared.yaw_rad, *map(norm, rays[-1].wobbles))
+    noise_rad = math.hypot(last.shared.yaw_rad, *map(norm, rays[-1].pixel_errors))
     baseline_m = float(np.linalg.norm(lenses.std(axis=0)))
     if (
         len(rays) < _LEAST_RAYS

@@ -129,7 +129,7 @@ def _near(filters: Filters, lives: list[Life], frame: Frame, apparent: Array) ->
     depths = offsets @ directions.T
     ranges = np.array([detection.point.range_m if detection.point else math.nan for detection in detections])
     beyond2 = np.nan_to_num(np.square(depths - ranges))
-    angles2 = sum(np.square(part).sum() for part in (detections[0].ray.wobbles, pose.twists))
+    angles2 = sum(np.square(part).sum() for part in (detections[0].ray.pixel_errors, pose.angle_errors))
     noises = np.array([_noise_m2(detection) for detection in detections])
     scaled = (ranges2[:, None] - np.square(depths) + beyond2) / ((spread + angles2 * ranges2 + 0.01)[:, None] + noises)
     if len(detections) > MAX_CANDIDATES and ((scaled < GATE).sum(axis=1) > MAX_CANDIDATES).any():
@@ -148,7 +148,7 @@ def _noise_m2(detection: Detection) -> float:
     """On the ground, the navigation errors move a point more than the sphere allows for."""
     if not (detection.point and detection.white and detection.own):
         return 0.0
-    (xx, _, _), (_, yy, _), (_, _, zz) = detection.own if detection.point.slide else detection.white
+    (xx, _, _), (_, yy, _), (_, _, zz) = detection.own if detection.point.ground_gradient else detection.white
     return float(xx + yy + zz)
 
 
@@ -157,7 +157,7 @@ def _measure_pairs(
 ) -> tuple[Measurements, Array | None]:
     """Also each pair's line of sight if the ground gave its range, else zero; or None if the ground gave none."""
     detections = frame.detections
-    if len(columns) > len(detections) and all(d.point and not d.point.slide for d in detections):
+    if len(columns) > len(detections) and all(d.point and not d.point.ground_gradient for d in detections):
         each = measure([as_it_is(detection) for detection in detections], frame.pose, frame.lag_s)
         return Measurements(*(part[columns] for part in each)), None
     points, free = [], []
@@ -166,8 +166,10 @@ def _measure_pairs(
         if detection.point is None:
             points.append(as_bearing(detection.ray, expected[row]))
         else:
-            points.append(on_ground(detection, lives[row].sight) if detection.point.slide else as_it_is(detection))
-        free.append(points[-1].point.ray.direction if points[-1].point.slide else ZERO)
+            points.append(
+                on_ground(detection, lives[row].smoothed) if detection.point.ground_gradient else as_it_is(detection)
+            )
+        free.append(points[-1].point.ray.direction if points[-1].point.ground_gradient else ZERO)
     return measure(points, frame.pose, frame.lag_s), None if free.count(ZERO) == len(free) else np.array(free)
 
 
@@ -188,7 +190,9 @@ class _Scorer:
             range_m = point.range_m if point else math.dist(expected[row], pose.lens)
             smear_m = _SMEAR * math.sqrt(shift_m2 + turn_rad2 * range_m * range_m)
             depth_m = (
-                (1.0 if point.slide else max(_CLUTTER_DEPTH_M, smear_m)) if point else 2.5 * BEARING_DEPTH * range_m
+                (1.0 if point.ground_gradient else max(_CLUTTER_DEPTH_M, smear_m))
+                if point
+                else 2.5 * BEARING_DEPTH * range_m
             )
             area_m2 = max((range_m * range_m + 1.0) * solid_angle, smear_m * smear_m)
             self._sparseness.append(math.log(area_m2 * depth_m / frame.newcomers))

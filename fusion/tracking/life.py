@@ -9,7 +9,7 @@ from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
 from fusion.geolocation.ray import Point
 from fusion.geolocation.triangulation import Solution
-from fusion.tracking.measurements import Sight
+from fusion.tracking.measurements import SmoothedRay
 
 CONFIRM_SCORE = 3.0
 """Log odds of being real: 95 %."""
@@ -45,7 +45,7 @@ class Life:
     hits: int = 0
     misses: int = 0
     bearings_until: float = -math.inf
-    sight: Sight | None = None
+    smoothed: SmoothedRay | None = None
     pinned: Solution | None = None
     point: Point | None = None
     last: Detection | None = None

@@ -22,7 +22,7 @@ BEARING_DEPTH = 2.0
 """A bearing is a point at the predicted range, with this many times the range as its sigma."""
 
 
-class Sight(NamedTuple):
+class SmoothedRay(NamedTuple):
     """A track's line of sight, smoothed by an alpha-beta filter. `rate` is the direction's change in a second."""
 
     time: float
@@ -30,21 +30,23 @@ class Sight(NamedTuple):
     range_m: float
     rate: Vec = ZERO
 
-    def moved_to(self, point: Point, halfway: bool = False) -> "Sight":
+    def moved_to(self, point: Point, halfway: bool = False) -> "SmoothedRay":
         """Taken `halfway` through a step, the line's change is uncorrelated with that step's noise."""
         time = point.ray.pose.time
         dt_s = max(time - self.time, 1e-6)
         ahead = along(self.direction, self.rate, dt_s)
         turn = sub(point.ray.direction, ahead)
         if norm(turn) > _MOST_LAG_RAD:
-            return Sight(time, point.ray.direction, point.range_m)
+            return SmoothedRay(time, point.ray.direction, point.range_m)
         gain = -math.expm1(-dt_s / _SMOOTHING_S)
         rate = along(self.rate, turn, gain * gain / (2 - gain) / dt_s)
         gain *= (1 + gain) / 2 if halfway else 1.0
-        return Sight(time, unit(along(ahead, turn, gain)), self.range_m + gain * (point.range_m - self.range_m), rate)
+        return SmoothedRay(
+            time, unit(along(ahead, turn, gain)), self.range_m + gain * (point.range_m - self.range_m), rate
+        )
 
 
-class Sighted(NamedTuple):
+class Measurement(NamedTuple):
     """The point at which errors are reckoned, the covariance of the white ones, and the place measured."""
 
     point: Point
@@ -63,7 +65,7 @@ class Measurements(NamedTuple):
     effects: Array
 
 
-def measure(points: Sequence[Sighted], pose: Pose, lag_s: float) -> Measurements:
+def measure(points: Sequence[Measurement], pose: Pose, lag_s: float) -> Measurements:
     """A late one is compared with where the track then was."""
     rows = []
     for point, ((xx, xy, xz), (_, yy, yz), (_, _, zz)), ecef in points:
@@ -80,17 +82,17 @@ def measure(points: Sequence[Sighted], pose: Pose, lag_s: float) -> Measurements
     return Measurements(measured, table[..., :SIZE], table[..., -4:-1], effects)
 
 
-def as_it_is(detection: Detection) -> Sighted:
+def as_it_is(detection: Detection) -> Measurement:
     """A detection that has a position of its own."""
     if detection.point and detection.white:
-        return Sighted(detection.point, detection.white, detection.point.ecef)
+        return Measurement(detection.point, detection.white, detection.point.ecef)
     ray, solution = detection.ray, detection.solution
     assert solution
     point = Point(ray, dot(sub(solution.ecef, ray.pose.lens), ray.direction), 0.0)
-    return Sighted(point, solution.covariance, solution.ecef)
+    return Measurement(point, solution.covariance, solution.ecef)
 
 
-def as_bearing(ray: Ray, expected: Vec) -> Sighted:
+def as_bearing(ray: Ray, expected: Vec) -> Measurement:
     """A point beside where the track expects it, with a depth that is all but unknown.
 
     The depth lies along the *predicted* direction. Along the measured one, noise in the angle would
@@ -98,22 +100,22 @@ def as_bearing(ray: Ray, expected: Vec) -> Sighted:
     """
     offset = sub(expected, ray.pose.lens)
     point = Point(ray, max(dot(offset, ray.direction), 0.1 * norm(offset)), 0.0)
-    return Sighted(point, covariance_of([scale(offset, BEARING_DEPTH)], point.covariances()[0]), point.ecef)
+    return Measurement(point, covariance_of([scale(offset, BEARING_DEPTH)], point.covariances()[0]), point.ecef)
 
 
-def on_ground(detection: Detection, sight: Sight | None) -> Sighted:
+def on_ground(detection: Detection, smoothed: SmoothedRay | None) -> Measurement:
     """A point on the ground, with its errors reckoned along the track's smoothed line of sight.
 
     How far a height error moves the point depends on that line. If the line shook with each frame's
     noise, the filter would read the shaking as a measure of the height error, and the track would drift.
     """
     own = detection.point
-    assert own and own.slide
-    if sight:
-        _, direction, range_m, _ = sight.moved_to(own, halfway=True)
-        if 0.2 < (steeper := dot(own.slide, direction)) < 5.0:
-            slide = scale(own.slide, 1.0 / steeper)
-            rise = scale(direction, dot(slide, own.ground_error))
-            point = Point(Ray(own.ray.pose, direction, own.ray.wobbles), range_m, 0.0, slide, rise)
-            return Sighted(point, point.covariances()[0], own.ecef)
+    assert own and own.ground_gradient
+    if smoothed:
+        _, direction, range_m, _ = smoothed.moved_to(own, halfway=True)
+        if 0.2 < (steeper := dot(own.ground_gradient, direction)) < 5.0:
+            ground_gradient = scale(own.ground_gradient, 1.0 / steeper)
+            rise = scale(direction, dot(ground_gradient, own.ground_error))
+            point = Point(Ray(own.ray.pose, direction, own.ray.pixel_errors), range_m, 0.0, ground_gradient, rise)
+            return Measurement(point, point.covariances()[0], own.ecef)
     return as_it_is(detection)

@@ -19,7 +19,7 @@ from fusion.results import Track
 from fusion.tracking.association import Frame, Matches, apparent_positions, associate
 from fusion.tracking.filters import Filters
 from fusion.tracking.life import CONFIRM_SCORE, Life, Scene
-from fusion.tracking.measurements import Sight, Sighted, as_it_is, measure
+from fusion.tracking.measurements import Measurement, SmoothedRay, as_it_is, measure
 from fusion.tracking.motion import DRIFTS, POSITION, VELOCITY, Motion, late_noise_m2
 from fusion.tracking.rebase import rebase
 
@@ -140,7 +140,7 @@ class Tracker:
                 and life.point
                 and life.point.ray.pose.time == pose.time
             ):
-                design = measure([Sighted(life.point, (ZERO, ZERO, ZERO), ZERO)], pose, 0.0).design[0]
+                design = measure([Measurement(life.point, (ZERO, ZERO, ZERO), ZERO)], pose, 0.0).design[0]
                 chances = self._filters.chances[row]
                 covariance = np.tensordot(chances, self._filters.covariances[row], 1)
                 return (
@@ -186,8 +186,10 @@ class Tracker:
             life.floor = detection.own or life.floor
         if point := detection.point:
             life.bearings_until, life.point = pose.time + _RANGE_LIFE_S, point
-            if point.slide:
-                life.sight = (life.sight or Sight(pose.time, point.ray.direction, point.range_m)).moved_to(point)
+            if point.ground_gradient:
+                life.smoothed = (life.smoothed or SmoothedRay(pose.time, point.ray.direction, point.range_m)).moved_to(
+                    point
+                )
         elif solution and not (life.point and pose.time - life.point.ray.pose.time <= _LASER_RULES_S):
             if solution is not life.pinned:
                 sensitivity = solution.sensitivity
@@ -304,7 +306,9 @@ class Tracker:
             return []
         if not ended:
             self._reported = max(self._reported, time)
-        means, covariances, added = filters.estimates([row for row in rows if self._lives[row].sight], self._residual)
+        means, covariances, added = filters.estimates(
+            [row for row in rows if self._lives[row].smoothed], self._residual
+        )
         patience_s, tracks = self.longest_coast_s(), []
         for row in rows:
             life, mean = self._lives[row], means[row]
