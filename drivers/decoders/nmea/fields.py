@@ -1,6 +1,7 @@
 """Readers for single NMEA fields. An empty field is None; a bad one raises ValueError."""
 
 import calendar
+import functools
 import re
 from datetime import date
 
@@ -31,6 +32,7 @@ def time_of_day(text: str) -> float | None:
     return hours * 3600 + minutes * 60 + seconds
 
 
+@functools.lru_cache(16)
 def midnight(year: str, month: str, day: str) -> int | None:
     """The start of a date. None for one that is empty or impossible: the position may still be good."""
     if not (year + month + day).isdigit():
