@@ -120,5 +120,10 @@ class Problem(Struct, frozen=True, gc=False):
     time: float | None = None
 
 
+def share_of(confidence: float) -> float:
+    """A confidence from 0 to 1, whether it was given so or as a percentage."""
+    return confidence / 100 if confidence > 1 else confidence
+
+
 Message: TypeAlias = Position | Attitude | Gimbal | Joint | Observation | Range
 Event: TypeAlias = Message | ClockReading | Problem

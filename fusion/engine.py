@@ -20,9 +20,10 @@ from fusion.config.schema import Config
 from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection, Located, Locator
 from fusion.geolocation.pose import Pose
-from fusion.results import Rejected, Result
+from fusion.results import Fix, Rejected, Result, Track
 from fusion.terrain import open_ground
 from fusion.terrain.ground import Ground
+from fusion.tracking.owners import Owners
 from fusion.tracking.tracker import Tracker
 
 _STALL_MARGIN_S = 1.5  # the longest that a frame's pose is carried forward by default
@@ -127,8 +128,19 @@ class Engine:
         return Step([each.answer for each in located], pose, located, detections)
 
     def _track(self, step: Step) -> Step:
+        """A fix learns its track here. Where it goes out before its frame is whole, it gets a quick look instead."""
+        tracks: list[Track] = []
+        owners: Owners = {}
         if step.pose and step.detections:
-            step.results.extend(self.tracker.step(step.pose, step.detections))
+            tracks, owners = self.tracker.step(step.pose, step.detections)
+        elif step.pose and (early := [each.detection for each in step.located if each.detection]):
+            owners = self.tracker.preview(step.pose, early)
+        for fix, _, detection in step.located if owners else ():
+            if type(fix) is Fix and (owner := owners.get(id(detection))):
+                fix.track_id = owner.track_id
+                if owner.contradicts:
+                    fix.flags = (*fix.flags, "contradicts_track")
+        step.results.extend(tracks)
         return step
 
     def _adopt(self, estimate: Estimate) -> None:

@@ -16,6 +16,7 @@ REASONS = {
     "unknown_camera": "The message names no camera of the config",
     "bad_pixel": "The pixel is outside the image or the lens model",
     "bad_message": "The message could not be read",
+    "low_confidence": "The detector was less sure than the config asks",
     "masked": "The vehicle itself is in the way",
     "above_horizon": "The line of sight does not meet the ground",
     "terrain_void": "The line of sight enters a hole in the elevation model",
@@ -54,7 +55,10 @@ class Platform(_Published, kw_only=True):
 
 
 class Fix(_Published, kw_only=True):
-    """One sighting as a place on Earth. Range and direction are from the lens."""
+    """One sighting as a place on Earth. Range and direction are from the lens.
+
+    `pixel` and `confidence` are the observation's. `track_id` is given where it was known without delaying the fix.
+    """
 
     camera: str
     id: str | int | None
@@ -71,10 +75,16 @@ class Fix(_Published, kw_only=True):
     ce90_m: float
     le90_m: float
     flags: tuple[str, ...] = ()
+    pixel: tuple[float, float] | None = None
+    confidence: float | None = None
+    track_id: str | None = None
 
 
 class Track(_Published, kw_only=True):
-    """One object over time. Do not trust it after `stale_time` without a newer message."""
+    """One object over time. Do not trust it after `stale_time` without a newer message.
+
+    `existence` is the probability that it is a real object, and still there.
+    """
 
     track_id: str
     state: Literal["confirmed", "coasting", "ended"]
@@ -89,6 +99,7 @@ class Track(_Published, kw_only=True):
     le90_m: float
     velocity_ned_mps: Row
     stale_time: float
+    existence: float = 1.0
 
 
 class Rejected(_Published, kw_only=True):

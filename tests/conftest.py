@@ -2,21 +2,17 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import runpy
-from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from benchmarks.scoring import OUTSIDE, tool
 from tests.parts import Mosquitto, Processes, program
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-
-OUTSIDE = Path(__file__).parents[2] / "shared"
 
 
 @pytest.fixture(scope="session")
@@ -30,7 +26,7 @@ def outside():
 @pytest.fixture(scope="session")
 def score(outside):
     """The scorer that comes with the outside data."""
-    return SimpleNamespace(**runpy.run_path(str(outside.parent / "tools/score.py")))
+    return tool("score")
 
 
 @pytest.fixture

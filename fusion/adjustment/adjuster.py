@@ -30,7 +30,8 @@ log = logging.getLogger("fusion")
 KEYFRAME_S = 2.0
 """In this time a drift of 30 s changes by a third of its sigma, which is about what an anchor can show of it."""
 _WATCH_S = 10.0  # where nothing may be learned, keyframes serve only to catch a blunder
-_RETRY_S = 0.45
+_WATCHED = 10  # after this many a blunder would mostly have shown, and they come more seldom still
+_RETRY_S = 0.45  # a frame with no candidates is followed by more of the same
 _UNSTATED_S = 30.0  # a figure that a device gives only now and then is not relied on
 _CLOCK_STEP_S = 30.0
 _MOVING_SIGMAS2 = 20.0  # by chance, one verdict in 20,000
@@ -79,7 +80,7 @@ class Adjuster:
 
     def is_due(self, pose: Pose) -> bool:
         """The cameras take turns."""
-        if pose.time < self._due - _WATCH_S - _CLOCK_STEP_S:
+        if pose.time < self._due - 3 * _WATCH_S - _CLOCK_STEP_S:
             self._window.keyframes, self._turns, self._due = [], {}, -math.inf
         if pose.time < self._due:
             return False
@@ -93,7 +94,7 @@ class Adjuster:
             self._due = pose.time + _RETRY_S
             return
         learning = len(self.estimate.columns) or any(self._priors.drift_sigmas(self._unstated, pose))
-        interval_s = KEYFRAME_S if learning else _WATCH_S
+        interval_s = KEYFRAME_S if learning else _WATCH_S * (1 if len(window.keyframes) < _WATCHED else 3)
         self._due, self._turns[pose.rig.name] = (pose.time // interval_s + 1) * interval_s, pose.time
         keyframe = Keyframe(pose.raw, self._priors.cameras.index(pose.rig.name))
         for each in (keyframe, *(last for last in window.keyframes[-1:] if last.pose.rates.lopsided)):

@@ -122,6 +122,7 @@ class Camera(_Section, frozen=True):
     focal_scale: Scale = 1.0
     aspect_scale: Scale = 1.0
     range_scale: Scale = 1.0
+    min_confidence: Annotated[float, Meta(ge=0, le=1)] = 0.0
 
     def __post_init__(self) -> None:
         if self.size_px is None and (self.fov_deg or self.focal_px):

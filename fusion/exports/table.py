@@ -19,6 +19,7 @@ COLUMNS = (
     *("lat_deg", "lon_deg", "hae_m", "msl_m", "ce90_m", "le90_m", *_VELOCITY),
     *("camera", "method", "range_m", "azimuth_deg", "elevation_deg", "flags"),
     *("yaw_deg", "pitch_deg", "roll_deg", "reason", "detail", "run_id"),
+    *("x_px", "y_px", "confidence", "existence"),
 )
 
 
@@ -41,4 +42,5 @@ def _row(result: Result) -> list[object]:
     fields |= dict(
         zip(_VELOCITY, fields.get("velocity_ned_mps", ()), strict=False), flags=" ".join(fields.get("flags", ()))
     )
+    fields |= zip(("x_px", "y_px"), fields.get("pixel") or (), strict=False)
     return [spreadsheet_text(cell) if isinstance(cell := fields.get(column), str) else cell for column in COLUMNS]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.messages import Observation, Range
+from drivers.messages import Observation, Range, share_of
 from fusion.config import Config
 from fusion.geodesy.algebra import ZERO, Mat, Vec, apply, cross, dot, norm, scale, sub
 from fusion.geodesy.evaluate import RAD
@@ -121,6 +121,9 @@ class Locator:
         return located
 
     def _ray(self, pose: Pose, sighting: Sighting) -> Ray:
+        least = pose.rig.config.min_confidence
+        if least and (sure := getattr(sighting, "confidence", None)) is not None and share_of(sure) < least:
+            raise Refusal("low_confidence", f"a confidence of {sure:g} is under camera.{pose.rig.name}.min_confidence")
         ray = axis_ray(pose) if isinstance(sighting, Range) else pixel_ray(pose, sighting, self._config.errors.pixel_px)
         ray.check_mask()
         return ray
@@ -221,6 +224,8 @@ def _fix(pose: Pose, sighting: Sighting, method: Method, point: Vec, covariance:
         camera=pose.rig.name,
         id=named.id if named else None,
         label=named.label if named else None,
+        pixel=pose.rig.pixel(named) if named else None,
+        confidence=named.confidence if named else None,
         method=method,
         range_m=rounded(range_m),
         azimuth_deg=rounded(azimuth_deg, 1e6) % 360,

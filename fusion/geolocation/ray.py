@@ -68,11 +68,9 @@ def axis_ray(pose: Pose) -> Ray:
 
 def pixel_ray(pose: Pose, observation: Observation, sigma_px: float) -> Ray:
     """Raises Refusal."""
-    rig, x_px, y_px = pose.rig, observation.x_px, observation.y_px
-    width, height = rig.size_px
-    if observation.unit_image:
-        x_px, y_px = x_px * width - 0.5, y_px * height - 0.5
-    elif rig.config.size_px is None:
+    rig = pose.rig
+    (x_px, y_px), (width, height) = rig.pixel(observation), rig.size_px
+    if rig.config.size_px is None and not observation.unit_image:
         raise Refusal("no_fov", f"the image's size is not known; give --config with camera.{rig.name}.size_px")
     if abs(x_px / width - 0.5) > 0.5 + _OVERHANG or abs(y_px / height - 0.5) > 0.5 + _OVERHANG:
         raise Refusal("bad_pixel", f"pixel ({x_px:g}, {y_px:g}) is outside the {width} × {height} image")

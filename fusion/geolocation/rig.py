@@ -70,6 +70,11 @@ class Rig:
         """No return comes as 0, or as the largest number that the device can send."""
         return sighting.range_m is not None and 0 < sighting.range_m < self.config.max_range_m
 
+    def pixel(self, observation: Observation) -> tuple[float, float]:
+        if observation.unit_image:
+            return observation.x_px * self.size_px[0] - 0.5, observation.y_px * self.size_px[1] - 0.5
+        return observation.x_px, observation.y_px
+
     def in_image(self, x_px: Real, y_px: Real) -> Real:
         """For floats or arrays."""
         return (x_px >= -0.5) & (x_px <= self.size_px[0] - 0.5) & (y_px >= -0.5) & (y_px <= self.size_px[1] - 0.5)

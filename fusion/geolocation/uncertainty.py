@@ -16,6 +16,7 @@ from fusion.results import Row
 
 LE90_SIGMAS = 1.6448536269514722
 _STEPS = 128
+_PER_UNIT = np.array([1e10] * 2 + [1e4] * 4 + [1e8] * 6)
 
 
 class Spot(TypedDict):
@@ -110,3 +111,26 @@ def describe(point: Vec, covariance: Mat) -> tuple[Spot, Mat]:
         "le90_m": round(LE90_SIGMAS * math.sqrt(abs(dd)) * 1e4) / 1e4,
     }
     return spot, axes
+
+
+def describe_all(points: Array, covariances: Array) -> tuple[list[Spot], Array]:
+    """`describe` for many."""
+    lat_deg, lon_deg, hae_m = to_geodetic(np, *points.T)
+    north, (east_x, east_y, _), down = ned_axes(np, lat_deg, lon_deg)
+    axes = np.array([*north, east_x, east_y, 0 * east_x, *down]).T.reshape(-1, 3, 3)
+    ned = (axes @ covariances @ axes.mT).reshape(-1, 9).T[[0, 1, 2, 4, 5, 8]]
+    bounds = ce90s(ned[0], ned[1], ned[3]), LE90_SIGMAS * np.sqrt(np.abs(ned[5]))
+    table = np.array([lat_deg, lon_deg, hae_m, hae_m - separation(np, lat_deg, lon_deg), *bounds, *ned]).T
+    spots: list[Spot] = [
+        {
+            "lat_deg": lat,
+            "lon_deg": lon,
+            "hae_m": hae,
+            "msl_m": msl,
+            "cov_ned_m2": ((nn, ne, nd), (ne, ee, ed), (nd, ed, dd)),
+            "ce90_m": ce,
+            "le90_m": le,
+        }
+        for lat, lon, hae, msl, ce, le, nn, ne, nd, ee, ed, dd in (np.rint(table * _PER_UNIT) / _PER_UNIT).tolist()
+    ]
+    return spots, axes

@@ -1,26 +1,27 @@
 """Which detection belongs to which track: gating, then the best assignment for the whole frame."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.geodesy.algebra import ZERO, Vec
+from fusion.geodesy.algebra import ZERO, Vec, cross
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
 from fusion.results import Refusal
 from fusion.tracking.filters import DENSITY, DISTANCE2, WHITENER, Comparison, Filters, Rows, weigh
-from fusion.tracking.life import SAME_ID_SCORE, Life
 from fusion.tracking.measurements import BEARING_DEPTH, Measurements, as_bearing, as_it_is, measure, on_ground
-from fusion.tracking.motion import DRIFTS, POSITION, SHIFT, SIZE, TURN, VELOCITY
+from fusion.tracking.motion import DRIFTS, MANOEUVRING, POSITION, SHIFT, SIZE, TURN, VELOCITY
+from fusion.tracking.record import SAME_ID_SCORE, Record
 
 GATE, NAMED_GATE = 25.0, 150.0
 """Squared Mahalanobis distances. A detector's id is believed further, but not across a jump."""
-MAX_CANDIDATES = 24
-_FEW_PAIRS = 4
-_CLUTTER_DEPTH_M = 40.0
+_CLOSE = 9.0  # 97 % of true pairs
+MAX_CANDIDATES = 24  # for one track; it bounds the work in a dense crowd
+_FEW_PAIRS = 4  # comparing so few costs less than sifting them
+_CLUTTER_DEPTH_M = 40.0  # false ranges scatter over about the depth of a scene
 _SMEAR = 12.0  # navigation noise scatters clutter over this many sigmas, however narrow the view
 
 
@@ -42,7 +43,8 @@ class Matches:
 class Frame:
     """`renewed` is the covariance of what the navigation errors have changed by since the last frame.
 
-    `residual` is that of the adjustment's columns.
+    `residual` is that of the adjustment's columns. `apart_m2` is the variance by which this camera's sightings
+    differ from other cameras', or 0 if it is alone. `eligible` are the only rows that may be matched, if given.
     """
 
     pose: Pose
@@ -52,16 +54,20 @@ class Frame:
     newcomers: float
     renewed: Array
     residual: Array | None
+    apart_m2: float
+    eligible: Container[int] | None = None
 
 
-def associate(filters: Filters, lives: list[Life], frame: Frame) -> Matches:
-    rows, columns, expected = _candidates(filters, lives, frame)
+def associate(filters: Filters, records: Sequence[Record], frame: Frame) -> Matches:
+    rows, columns, expected = _candidates(filters, records, frame)
     if not rows:
         return Matches([], [], [])
-    index = slice(None) if rows == list(range(len(lives))) else np.array(rows)
-    measured, free = _measure_pairs(frame, lives, rows, columns, expected)
+    index = slice(None) if rows == list(range(len(records))) else np.array(rows)
+    measured, free = _measure_pairs(frame, records, rows, columns, expected)
     found = filters.compare(index, measured, frame.residual, free)
-    scorer = _Scorer(lives, frame, rows, columns, expected, filters.chances[index])
+    if _is_plain(records, frame, rows, columns, found):
+        return Matches(rows, columns, [0.0] * len(rows), found)
+    scorer = _Scorer(records, frame, rows, columns, expected, filters.chances[index])
     chosen, evidence = scorer.choose(found.weighed)
     if len(chosen) >= 3 and frame.dt_s:
         for _ in range(2):
@@ -78,24 +84,40 @@ def associate(filters: Filters, lives: list[Life], frame: Frame) -> Matches:
     return matches
 
 
-def _candidates(filters: Filters, lives: list[Life], frame: Frame) -> tuple[list[int], list[int], list[Vec]]:
+def _is_plain(records: Sequence[Record], frame: Frame, rows: list[int], columns: list[int], found: Comparison) -> bool:
+    """Whether there is nothing to weigh: no pair has a rival, and each is a close fit of a track beyond doubt."""
+    if not len(rows) == len(set(rows)) == len(set(columns)):
+        return False
+    camera = frame.pose.rig.name
+    return all(
+        min(distances2) < _CLOSE
+        and (record := records[row]).existence.settled
+        and not record.missed
+        and record.witnesses >= 0
+        and record.affinity(camera, frame.detections[column].observation) >= 0
+        for row, column, distances2 in zip(rows, columns, found.weighed[..., DISTANCE2].tolist(), strict=True)
+    )
+
+
+def _candidates(filters: Filters, records: Sequence[Record], frame: Frame) -> tuple[list[int], list[int], list[Vec]]:
     """Pairs worth a full comparison, and where each track should appear."""
     detections, pose = frame.detections, frame.pose
     expected: list[Vec] = []
-    few = len(lives) * len(detections) <= _FEW_PAIRS
+    few = len(records) * len(detections) <= _FEW_PAIRS
     if not few or any(detection.point is None for detection in detections):
         apparent = apparent_positions(filters, pose, frame.lag_s)
         expected = list(map(tuple, apparent.tolist()))
     if few:
-        pairs = [(row, column) for row in range(len(lives)) for column in range(len(detections))]
+        pairs = [(row, column) for row in range(len(records)) for column in range(len(detections))]
     else:
-        pairs = _near(filters, lives, frame, apparent)
+        pairs = _near(filters, records, frame, apparent)
     camera = pose.rig.name
     pairs = [
         (row, column)
         for row, column in pairs
-        if lives[row].seen_by.get(camera) != pose.time
-        and (detections[column].point or detections[column].solution or pose.time <= lives[row].bearings_until)
+        if records[row].view(camera).time != pose.time
+        and (frame.eligible is None or row in frame.eligible)
+        and (detections[column].point or detections[column].solution or pose.time <= records[row].bearings_until)
     ]
     return [row for row, _ in pairs], [column for _, column in pairs], expected
 
@@ -104,34 +126,38 @@ def apparent_positions(filters: Filters, pose: Pose, lag_s: float = 0.0) -> Arra
     """Where the tracks would be measured, navigation errors included."""
     means = filters.means()
     positions = means[:, POSITION] - lag_s * means[:, VELOCITY]
-    apparent: Array = positions + means[:, SHIFT] + np.cross(means[:, TURN], positions - pose.antenna)
+    apparent: Array = positions + means[:, SHIFT] + np.array(cross(means[:, TURN].T, (positions - pose.antenna).T)).T  # type: ignore[arg-type]
     return apparent
 
 
-def _near(filters: Filters, lives: list[Life], frame: Frame, apparent: Array) -> list[tuple[int, int]]:
+def _near(filters: Filters, records: Sequence[Record], frame: Frame, apparent: Array) -> list[tuple[int, int]]:
     """A cheap bound on the gate: a sphere round each track, or a cone for a bearing."""
-    if not lives or not frame.detections:
+    if not records or not frame.detections:
         return []
     pose, detections = frame.pose, frame.detections
     offsets = apparent - pose.lens
     ranges2 = np.square(offsets).sum(axis=1)
     x, y, z = offsets.T
-    design = np.zeros((len(lives), 1, 3, SIZE))
+    design = np.zeros((len(records), 3, SIZE))
     design[..., POSITION] = design[..., SHIFT] = np.eye(3)
-    design[:, 0, [0, 0, 1, 1, 2, 2], TURN.start + np.array([1, 2, 0, 2, 0, 1])] = np.array([z, -y, -z, x, y, -x]).T
-    spread = ((design @ filters.covariances) * design).sum(axis=(2, 3)).max(axis=1)
+    design[:, [0, 0, 1, 1, 2, 2], TURN.start + np.array([1, 2, 0, 2, 0, 1])] = np.array([z, -y, -z, x, y, -x]).T
+    spread = ((design @ filters.covariances[:, MANOEUVRING]) * design).sum(axis=(1, 2))  # the widest model
     spread += np.square(np.ptp(filters.states[:, :, POSITION, 0], axis=1)).sum(axis=1) / GATE + 40 * frame.lag_s**2
     if pose.residual:  # another camera, or the same from elsewhere, errs otherwise than the track's own sightings did
         variances = pose.residual.covariance.diagonal()
-        unlike = [1.0 if life.pose.rig is not pose.rig else min(pose.time - life.pose.time, 1.0) for life in lives]
+        unlike = [
+            1.0 if record.pose.rig is not pose.rig else min(pose.time - record.pose.time, 1.0) for record in records
+        ]
         spread += np.abs(unlike) * (variances[:3].sum() + variances[3:].sum() * ranges2)
     directions = np.array([detection.ray.direction for detection in detections])
     depths = offsets @ directions.T
     ranges = np.array([detection.point.range_m if detection.point else math.nan for detection in detections])
-    beyond2 = np.nan_to_num(np.square(depths - ranges))
+    beyond2 = np.fmax(np.square(depths - ranges), 0.0)
     angles2 = sum(np.square(part).sum() for part in (detections[0].ray.pixel_errors, pose.angle_errors))
     noises = np.array([_noise_m2(detection) for detection in detections])
-    scaled = (ranges2[:, None] - np.square(depths) + beyond2) / ((spread + angles2 * ranges2 + 0.01)[:, None] + noises)
+    scaled = (ranges2[:, None] - np.square(depths) + beyond2) / (
+        (spread + angles2 * ranges2 + 0.01 + 3 * frame.apart_m2)[:, None] + noises
+    )
     if len(detections) > MAX_CANDIDATES and ((scaled < GATE).sum(axis=1) > MAX_CANDIDATES).any():
         limit = np.minimum(np.partition(scaled, MAX_CANDIDATES, axis=1)[:, MAX_CANDIDATES, None], GATE)
     else:
@@ -140,7 +166,9 @@ def _near(filters: Filters, lives: list[Life], frame: Frame, apparent: Array) ->
     if by_id := {
         detection.observation.id: j for j, detection in enumerate(detections) if detection.observation.id is not None
     }:
-        pairs |= {(i, by_id[key]) for i, life in enumerate(lives) if (key := life.ids.get(pose.rig.name)) in by_id}
+        pairs |= {
+            (i, by_id[key]) for i, record in enumerate(records) if (key := record.view(pose.rig.name).id) in by_id
+        }
     return sorted(pairs)
 
 
@@ -153,12 +181,12 @@ def _noise_m2(detection: Detection) -> float:
 
 
 def _measure_pairs(
-    frame: Frame, lives: list[Life], rows: list[int], columns: list[int], expected: list[Vec]
+    frame: Frame, records: Sequence[Record], rows: list[int], columns: list[int], expected: list[Vec]
 ) -> tuple[Measurements, Array | None]:
     """Also each pair's line of sight if the ground gave its range, else zero; or None if the ground gave none."""
     detections = frame.detections
     if len(columns) > len(detections) and all(d.point and not d.point.ground_gradient for d in detections):
-        each = measure([as_it_is(detection) for detection in detections], frame.pose, frame.lag_s)
+        each = measure([as_it_is(detection) for detection in detections], frame.pose, frame.lag_s, frame.apart_m2)
         return Measurements(*(part[columns] for part in each)), None
     points, free = [], []
     for row, column in zip(rows, columns, strict=True):
@@ -167,37 +195,52 @@ def _measure_pairs(
             points.append(as_bearing(detection.ray, expected[row]))
         else:
             points.append(
-                on_ground(detection, lives[row].smoothed) if detection.point.ground_gradient else as_it_is(detection)
+                on_ground(detection, records[row].view(frame.pose.rig.name).smoothed)
+                if detection.point.ground_gradient
+                else as_it_is(detection)
             )
         free.append(points[-1].point.ray.direction if points[-1].point.ground_gradient else ZERO)
-    return measure(points, frame.pose, frame.lag_s), None if free.count(ZERO) == len(free) else np.array(free)
+    return measure(points, frame.pose, frame.lag_s, frame.apart_m2), None if free.count(ZERO) == len(
+        free
+    ) else np.array(free)
 
 
 class _Scorer:
     """Log odds that a pair is right, against the detection being a newcomer or clutter."""
 
     def __init__(
-        self, lives: list[Life], frame: Frame, rows: list[int], columns: list[int], expected: list[Vec], chances: Array
+        self,
+        records: Sequence[Record],
+        frame: Frame,
+        rows: list[int],
+        columns: list[int],
+        expected: list[Vec],
+        chances: Array,
     ) -> None:
         self.chances, self._rows, self._columns = chances, rows, columns
         pose, detections = frame.pose, frame.detections
         solid_angle, renewed = _solid_angle(pose), frame.renewed.diagonal().tolist()
         shift_m2, turn_rad2 = sum(renewed[:3]) / 3, sum(renewed[3:]) / 3
+        camera, sparseness = pose.rig.name, dict[int, float]()
         self._names: list[float] = []
         self._sparseness: list[float] = []
         for row, column in zip(rows, columns, strict=True):
-            point = detections[column].point
-            range_m = point.range_m if point else math.dist(expected[row], pose.lens)
-            smear_m = _SMEAR * math.sqrt(shift_m2 + turn_rad2 * range_m * range_m)
-            depth_m = (
-                (1.0 if point.ground_gradient else max(_CLUTTER_DEPTH_M, smear_m))
-                if point
-                else 2.5 * BEARING_DEPTH * range_m
+            record, detection = records[row], detections[column]
+            if (point := detection.point) is None or column not in sparseness:
+                range_m = point.range_m if point else math.dist(expected[row], pose.lens)
+                smear_m = _SMEAR * math.sqrt(shift_m2 + turn_rad2 * range_m * range_m)
+                if point is None:
+                    depth_m = 2.5 * BEARING_DEPTH * range_m
+                else:
+                    depth_m = 1.0 if point.ground_gradient else max(_CLUTTER_DEPTH_M, smear_m)
+                area_m2 = max((range_m * range_m + 1.0) * solid_angle, smear_m * smear_m)
+                sparseness[column] = math.log(area_m2 * depth_m / frame.newcomers)
+            seen = detection.observation
+            self._sparseness.append(
+                sparseness[column] + (0.0 if seen.confidence is None else record.existence.affinity(seen))
             )
-            area_m2 = max((range_m * range_m + 1.0) * solid_angle, smear_m * smear_m)
-            self._sparseness.append(math.log(area_m2 * depth_m / frame.newcomers))
-            self._names.append(lives[row].affinity(pose.rig.name, detections[column].observation))
-        self._seen = {row: lives[row].odds_of_being_seen() for row in set(rows)}
+            self._names.append(record.affinity(camera, seen))
+        self._seen = {row: records[row].odds_of_being_seen(camera) for row in set(rows)}
 
     def choose(self, weighed: Array) -> tuple[list[int], list[float]]:
         """The chosen pairs, and every pair's evidence: minus infinity outside the gate."""
@@ -226,9 +269,13 @@ def _solid_angle(pose: Pose) -> float:
 
 def _assign(all_rows: list[int], all_columns: list[int], worth: dict[int, float]) -> list[int]:
     """The pairs of greatest total worth that use no row or column twice."""
+    best: dict[int, int] = {}
+    for k, value in worth.items():
+        if value > worth.get(best.get(all_rows[k], -1), 0.0):
+            best[all_rows[k]] = k
+    if len({all_columns[k] for k in best.values()}) == len(best):  # every row can have its favourite
+        return list(best.values())
     pairs = list(worth)
-    if len({all_rows[k] for k in pairs}) == len({all_columns[k] for k in pairs}) == len(pairs):
-        return pairs
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
@@ -250,7 +297,7 @@ def _without_common_shift(
     only: the filters still treat it as unknown, or their errors would shrink on their own say-so.
     None where it is too small to matter.
     """
-    by_errors = found.design[:, 0, :, DRIFTS]
+    by_errors, innovation = found.design[:, 0, :, DRIFTS], found.projected[..., SIZE : SIZE + 1]
     best = (chances[chosen] * found.weighed[chosen, :, DENSITY]).argmax(axis=1)
     own, common = by_errors[chosen], by_errors[chosen] @ renewed @ by_errors[chosen].mT
     whitener = found.weighed[chosen, best, WHITENER].reshape(-1, 3, 3)
@@ -258,6 +305,6 @@ def _without_common_shift(
         return None
     weighted = own.mT @ np.linalg.inv(found.spread[chosen, best] - common)
     left = renewed @ np.linalg.inv(np.eye(6) + (weighted @ own).sum(axis=0) @ renewed)
-    shift = left @ (weighted @ found.innovation[chosen, best, :, :1]).sum(axis=0)
+    shift = left @ (weighted @ innovation[chosen, best]).sum(axis=0)
     spread = found.spread - (by_errors @ (renewed - left) @ by_errors.mT)[:, None]
-    return found.innovation[..., :1] - (by_errors @ shift)[:, None], spread
+    return innovation - (by_errors @ shift)[:, None], spread

@@ -29,13 +29,13 @@ _ONES = np.ones((MODELS, 1))  # a product with it is a sum, and quicker for so f
 class Comparison:
     """Measurements against predictions, for each pair (first axis) and model (second). See `weigh` for `weighed`.
 
-    `innovation` has the sensitivities beside it, as the states have.
+    `projected` is the filters' `joint` through the design, less what was measured: so the cross covariance, and beside
+    it the innovation and its sensitivities, both negated.
     """
 
     design: Array
     effects: Array
-    innovation: Array
-    cross: Array
+    projected: Array
     spread: Array
     weighed: Array
 
@@ -53,7 +53,7 @@ def weigh(innovation: Array, spread: Array, free: Array | None = None) -> Array:
     Written out, this is quicker than LAPACK for one matrix and for thousands. A pair's direction in
     `free`, unless zero, is integrated out of its density.
     """
-    table = np.concatenate((spread, innovation[..., :1]), axis=-1).reshape(-1, 12)
+    table = np.concatenate((spread, innovation), axis=-1).reshape(-1, 12)
     if len(table) <= _FEW:
         weighed = np.array([_weigh(math, *row) for row in table.tolist()]).reshape(*spread.shape[:-2], 14)
     else:
@@ -91,31 +91,42 @@ def _weigh(xp: Namespace, *row: Real) -> tuple[Real, ...]:
 
 
 class Filters:
-    """`states` is tracks × models × 13 × (1 + the estimate's columns). `effects` are those of each last measurement."""
+    """`joint` is tracks × models × 13 × (13 + 1 + the estimate's columns): covariance, state and sensitivities.
 
-    __slots__ = ("chances", "covariances", "effects", "states")
+    Side by side, one product moves all three. `effects` are those of each track's last measurement.
+    """
 
-    def __init__(self, states: Array, covariances: Array, chances: Array, effects: Array) -> None:
-        self.states, self.covariances, self.chances, self.effects = states, covariances, chances, effects
+    __slots__ = ("chances", "effects", "joint")
+
+    def __init__(self, joint: Array, chances: Array, effects: Array) -> None:
+        self.joint, self.chances, self.effects = joint, chances, effects
 
     @classmethod
     def empty(cls) -> "Filters":
-        shapes = (MODELS, SIZE, 1), (MODELS, SIZE, SIZE), (MODELS,), (3, MOVES)
-        return cls(*(np.empty((0, *shape)) for shape in shapes))
+        return cls(*(np.empty((0, *shape)) for shape in ((MODELS, SIZE, SIZE + 1), (MODELS,), (3, MOVES))))
 
-    def predicted(self, transition: Array, noise: Array, switches: Array) -> "Filters":
-        """Mix the models by the chances of switching, then move each on."""
-        shape = self.states.shape
-        blend = self.chances[:, None] * switches
-        chances = self.chances.dot(switches.T)
+    @property
+    def covariances(self) -> Array:
+        return self.joint[..., :SIZE]
+
+    @property
+    def states(self) -> Array:
+        """With their sensitivities."""
+        return self.joint[..., SIZE:]
+
+    def predicted(self, transition: Array, noise: Array) -> "Filters":
+        joint = transition @ self.joint
+        np.add(transition @ joint[..., :SIZE].mT, noise, out=joint[..., :SIZE])
+        return Filters(joint, self.chances, self.effects)
+
+    def mixed(self, switches: Array) -> "Filters":
+        """Each model starts again from a blend of all, by the chances of switching to it."""
+        blend, chances = self.chances[:, None] * switches, self.chances.dot(switches.T)
         blend /= chances[:, :, None]
-        states = (blend @ self.states.reshape(-1, MODELS, SIZE * shape[3])).reshape(shape)
-        apart = self.states[:, None, :, :, 0] - states[:, :, None, :, 0]
-        covariances = (blend @ self.covariances.reshape(-1, MODELS, SIZE * SIZE)).reshape(-1, MODELS, SIZE, SIZE)
-        covariances += (apart.mT * blend[:, :, None]) @ apart
-        covariances = transition @ covariances @ transition.mT
-        covariances += noise
-        return Filters(transition @ states, covariances, chances, self.effects)
+        joint = (blend @ self.joint.reshape(len(blend), MODELS, SIZE * self.joint.shape[3])).reshape(self.joint.shape)
+        apart = self.joint[:, None, :, :, SIZE] - joint[:, :, None, :, SIZE]
+        joint[..., :SIZE] += (apart.mT * blend[:, :, None]) @ apart
+        return Filters(joint, chances, self.effects)
 
     def compare(
         self, rows: Rows | slice, measured: Measurements, residual: Array | None, free: Array | None
@@ -125,18 +136,18 @@ class Filters:
         Only as far as it moves the measurement otherwise than the track does that error widen the spread.
         """
         design = measured.design[:, None]
-        innovation = measured.points[:, None] - design @ self.states[rows]
-        cross = design @ self.covariances[rows]
-        spread = cross @ design.mT + measured.noise[:, None]
+        projected = design @ self.joint[rows]
+        projected[..., SIZE:] -= measured.points[:, None]
+        spread = design @ projected[..., :SIZE].mT + measured.noise[:, None]
         if residual is not None:
-            spread += innovation[..., 1:] @ residual @ innovation[..., 1:].mT
-        return Comparison(design, measured.effects, innovation, cross, spread, weigh(innovation, spread, free))
+            spread += projected[..., SIZE + 1 :] @ residual @ projected[..., SIZE + 1 :].mT
+        return Comparison(
+            design, measured.effects, projected, spread, weigh(projected[..., SIZE : SIZE + 1], spread, free)
+        )
 
     def update(self, rows: Rows | slice, found: Comparison) -> None:
-        whitener = found.weighed[..., WHITENER].reshape(-1, MODELS, 3, 3)
-        whitened = whitener @ found.cross
-        self.states[rows] += whitened.mT @ (whitener @ found.innovation)
-        self.covariances[rows] -= whitened.mT @ whitened
+        whitened = found.weighed[..., WHITENER].reshape(-1, MODELS, 3, 3) @ found.projected
+        self.joint[rows] -= whitened[..., :SIZE].mT @ whitened
         chances = self.chances[rows] * found.weighed[..., DENSITY]
         self.chances[rows], self.effects[rows] = chances / chances.dot(_ONES), found.effects
 
@@ -149,8 +160,8 @@ class Filters:
         covariances[:, :, POSITION, POSITION] += measured.noise[:, None]
         states = np.zeros((count, MODELS, SIZE, width))
         states[:, :, POSITION] = measured.points[:, None]
-        self.states = np.concatenate([self.states, states]) if len(self.states) else states
-        self.covariances = np.concatenate([self.covariances, covariances])
+        joint = np.concatenate([covariances, states], axis=3)
+        self.joint = np.concatenate([self.joint, joint]) if len(self.joint) else joint
         self.chances = np.concatenate([self.chances, np.tile(FIRST_ODDS, (count, 1))])
         self.effects = np.concatenate([self.effects, measured.effects])
 
@@ -167,12 +178,10 @@ class Filters:
             setattr(self, name, getattr(self, name)[rows])
 
     def means(self) -> Array:
-        means: Array = (self.chances[:, None] @ self.states[..., 0])[:, 0]
+        means: Array = (self.chances[:, None] @ self.joint[..., SIZE])[:, 0]
         return means
 
-    def estimates(
-        self, grounded: list[int], residual: Array | None
-    ) -> tuple[list[Real], list[Real], list[Real] | None]:
+    def estimates(self, grounded: list[int], residual: Array | None) -> tuple[Array, Array, Array | None]:
         """Each track's mean state, the covariance of its position, and what the `residual` adds to that.
 
         Where the stationary model is far ahead it speaks alone: the object then shows no drift, and
@@ -180,7 +189,7 @@ class Filters:
         rows the tails are kept: there, a height error can make a walker look still for many seconds.
         """
         if not grounded and min(self.chances[:, STATIONARY].tolist()) > _STANDING:
-            means, covariances = self.states[:, STATIONARY], self.covariances[:, STATIONARY, POSITION, POSITION]
+            means, covariances = self.joint[:, STATIONARY, :, SIZE:], self.joint[:, STATIONARY, POSITION, POSITION]
         else:
             standing = self.chances[:, STATIONARY, None] > _STANDING
             chances = np.where(standing, _ONLY_STATIONARY, self.chances)[:, None]
@@ -192,5 +201,5 @@ class Filters:
             apart = self.states[:, :, POSITION, 0] - means[:, None, POSITION, 0]
             within = chances @ self.covariances[:, :, POSITION, POSITION].reshape(-1, MODELS, 9)
             covariances = within.reshape(-1, 3, 3) + (apart.mT * chances) @ apart
-        added = None if residual is None else (means[:, POSITION, 1:] @ residual @ means[:, POSITION, 1:].mT).tolist()
-        return means[..., 0].tolist(), covariances.tolist(), added
+        added = None if residual is None else means[:, POSITION, 1:] @ residual @ means[:, POSITION, 1:].mT
+        return means[..., 0], covariances, added

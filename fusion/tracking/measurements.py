@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fusion.geodesy.algebra import ZERO, Mat, Vec, along, dot, norm, scale, sub, unit
 from fusion.geodesy.evaluate import Array
@@ -17,7 +18,7 @@ from fusion.tracking.motion import DRIFTS, SIZE, late_noise_m2
 _LEAST_NOISE_M2 = 0.02**2  # no object is a point, and it keeps the innovation's covariance invertible
 _SMOOTHING_S = 4.0  # tens of frames, and still a small part of an orbit
 _MOST_LAG_RAD = 0.3  # a line of sight that jumps by more is a new view, and starts again
-_EFFECTS = np.r_[DRIFTS, SIZE : SIZE + 3]
+_EFFECTS: NDArray[np.intp] = np.r_[DRIFTS, SIZE + 4 : SIZE + 7]
 BEARING_DEPTH = 2.0
 """A bearing is a point at the predicted range, with this many times the range as its sigma."""
 
@@ -65,21 +66,22 @@ class Measurements(NamedTuple):
     effects: Array
 
 
-def measure(points: Sequence[Measurement], pose: Pose, lag_s: float) -> Measurements:
+def measure(points: Sequence[Measurement], pose: Pose, lag_s: float = 0.0, apart_m2: float = 0.0) -> Measurements:
     """A late one is compared with where the track then was."""
-    rows = []
+    numbers: list[float] = []
+    by_state = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0, -lag_s, 0.0, 0.0, 0.0, -lag_s, 0.0, 0.0, 0.0, -lag_s)
     for point, ((xx, xy, xz), (_, yy, yz), (_, _, zz)), ecef in points:
-        extra = _LEAST_NOISE_M2 + (late_noise_m2(lag_s, pose.shared, point.range_m) if lag_s else 0.0)
-        row = [1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0, -lag_s, 0.0, 0.0, 0.0, -lag_s, 0.0, 0.0, 0.0, -lag_s]
+        extra = _LEAST_NOISE_M2 + apart_m2 + (late_noise_m2(lag_s, pose.shared, point.range_m) if lag_s else 0.0)
         a, b, c, d, e, f = point.pose_effects()
-        focal, aspect, ranges = point.scale_effects()
-        row += (*a, *b, *c, *d, *e, *f, *point.ground_error, *focal, *aspect, *ranges)
-        rows.append([*row, xx + extra, xy, xz, xy, yy + extra, yz, xz, yz, zz + extra, *ecef])
-    table = np.array(rows).reshape(-1, SIZE + 7, 3).mT
-    measured, effects = table[..., -1:], table.take(_EFFECTS, axis=2)
+        focal, aspect, ranges = point.scale_effects() if pose.residual else (ZERO, ZERO, ZERO)
+        numbers += by_state + a + b + c + d + e + f + point.ground_error
+        numbers += (xx + extra, xy, xz, xy, yy + extra, yz, xz, yz, zz + extra, *ecef, *focal, *aspect, *ranges)
+    # Three numbers each for the design's columns, the noise's, the place, and the scales' effects.
+    table: Array = np.fromiter(numbers, np.float64, len(numbers)).reshape(len(points), -1, 3).mT.copy()
+    measured, effects = table[..., SIZE + 3 : SIZE + 4], table.take(_EFFECTS, axis=2)
     if pose.residual:
         measured = np.concatenate([measured, effects @ pose.residual.design], axis=2)
-    return Measurements(measured, table[..., :SIZE], table[..., -4:-1], effects)
+    return Measurements(measured, table[..., :SIZE], table[..., SIZE : SIZE + 3], effects)
 
 
 def as_it_is(detection: Detection) -> Measurement:

@@ -6,6 +6,7 @@ The last three are first-order Gauss-Markov processes: coloured measurement nois
 track's stated error keeps what averaging cannot remove, while its predicted *measurement* stays sharp.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from fusion.geolocation.pose import Pose, Shared
 SIZE, MODELS = 13, 4
 POSITION, VELOCITY, SHIFT, TURN, GROUND = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 12), slice(12, 13)
 DRIFTS = slice(SHIFT.start, TURN.stop)
-STATIONARY = 0
+STATIONARY, MANOEUVRING = 0, 3
 
 # By model: stationary, steady (a walker or a boat), turning (a car in town), manoeuvring (braking, a sharp bend).
 FIRST_ODDS = np.array([0.4, 0.25, 0.15, 0.2])  # no kind is favoured so far that a few frames cannot overrule it
@@ -56,11 +57,10 @@ _SWITCHING = (_SWITCHES_PER_S - np.diag(_SWITCHES_PER_S.sum(axis=1))).T / _FASTE
 
 
 class Step(NamedTuple):
-    """For each model its transition matrix and process noise; and the chances of switching, to row from column."""
+    """For each model its transition matrix and process noise."""
 
     transition: Array
     noise: Array
-    switches: Array
 
 
 class Motion:
@@ -118,8 +118,14 @@ class Motion:
         return Step(
             np.dot([1.0, dt_s, position, attitude, *ground], self._transition_terms).reshape(MODELS, SIZE, SIZE),
             np.dot(weights, self._noise_terms).reshape(MODELS, SIZE, SIZE),
-            _EACH_MODEL - math.expm1(-_FASTEST_SWITCH * dt_s) * _SWITCHING + 1e-30,
         )
+
+
+@functools.lru_cache(_MAX_STEPS)
+def switches(dt_s: float) -> Array:
+    """The chances of switching between models in a time, to row from column."""
+    chances: Array = _EACH_MODEL - math.expm1(-_FASTEST_SWITCH * dt_s) * _SWITCHING + 1e-30
+    return chances
 
 
 def late_noise_m2(lag_s: float, shared: Shared, range_m: float) -> float:

@@ -26,7 +26,8 @@ def rebase(filters: Filters, poses: list[Pose], old: Estimate, new: Estimate) ->
             kept = np.repeat(kept_after(new.since - old.since, latest.shared), 3)
             change[DRIFT] = new.mean[DRIFT] - kept * old.mean[DRIFT]
             states, sensitivities = _hand_over(filters, sensitivities, direct[..., DRIFT], kept, latest, old, new)
-    filters.states = np.concatenate([states + sensitivities @ change[:, None], sensitivities[..., new.columns]], axis=3)
+    moved = states + sensitivities @ change[:, None]
+    filters.joint = np.concatenate([filters.covariances, moved, sensitivities[..., new.columns]], axis=3)
 
 
 def _designs(poses: list[Pose], estimate: Estimate) -> Array:
@@ -55,8 +56,8 @@ def _hand_over(
     sensitivities = transform @ sensitivities
     lagging = sensitivities[..., DRIFT].copy()
     lagging[:, :, POSITION] -= direct[:, None] * kept * known
-    filters.covariances = transform @ filters.covariances @ transform.mT
-    filters.covariances += lagging @ old.covariance[DRIFT, DRIFT] @ lagging.mT
+    lost = lagging @ old.covariance[DRIFT, DRIFT] @ lagging.mT
+    filters.covariances[...] = transform @ filters.covariances @ transform.mT + lost
     sensitivities[..., DRIFT] = 0.0
     sensitivities[:, :, POSITION, DRIFT] = direct[:, None]
     return transform @ filters.states[..., :1], sensitivities

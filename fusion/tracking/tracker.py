@@ -1,34 +1,50 @@
-"""The tracker's step: predict, associate, update, end, start, report."""
+"""The tracker's step: predict, associate, update, start, judge, merge, end, report."""
 
+import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Hashable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fusion.config import Config
-from fusion.geodesy.algebra import ZERO, Vec, add, along, apply, dot, norm, sub
+from fusion.geodesy.algebra import ZERO, Vec, norm
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection
-from fusion.geolocation.pose import Pose, sees
+from fusion.geolocation.pose import Pose
 from fusion.geolocation.ray import Point
-from fusion.geolocation.uncertainty import describe, rounded, with_floor
 from fusion.results import Track
-from fusion.tracking.association import Frame, Matches, apparent_positions, associate
+from fusion.tracking.association import Frame, Matches, associate
+from fusion.tracking.detector import DetectorModel
+from fusion.tracking.existence import Existence
 from fusion.tracking.filters import Filters
-from fusion.tracking.life import CONFIRM_SCORE, Life, Scene
 from fusion.tracking.measurements import Measurement, SmoothedRay, as_it_is, measure
-from fusion.tracking.motion import DRIFTS, POSITION, VELOCITY, Motion, late_noise_m2
+from fusion.tracking.merging import duplicates
+from fusion.tracking.motion import DRIFTS, POSITION, VELOCITY, Motion, switches
+from fusion.tracking.owners import Owners, disputed, owners_of
 from fusion.tracking.rebase import rebase
+from fusion.tracking.record import Record
+from fusion.tracking.reports import Standing, reports
+from fusion.tracking.visibility import departed, in_view
 
 MAX_LAG_S = 1.0
 """A frame later than this behind the tracks is counted and left out."""
+CONFIRM, SHOW = 0.75, 0.5
+"""Probabilities of existence: a track is published once it reaches the first, and whenever it is over the second."""
+_NO_CLUTTER = 0.95  # one stray sighting is soon forgotten, so publishing waits until that is all but ruled out
+_LATE_FRAMES = 20  # so many in a row are no delay: the sensors' clock has stepped back
 _LASER_RULES_S = 20.0  # for this long after a range, bearings update a track rather than triangulation
-_RANGE_LIFE_S, _TRIANGULATION_LIFE_S = 60.0, 10.0
-_LEAST_QUIET_S = 0.1
-_STITCH_SCORE = -2.0
+_RANGE_LIFE_S, _TRIANGULATION_LIFE_S = 60.0, 10.0  # beyond these, a range is too stale for bearings to sustain
+_TRIANGULATED_FIT = 10.0  # triangulation has already seen the object in many frames
+_LEAST_QUIET_S = 0.1  # no subscriber needs more news than this of what is not seen
+_TENTATIVE_LIFE_S, _LEAST_FRAMES = 10.0, 2.5  # so that slow frames, and an operator's clicks, still make a track
+_HOPELESS_MISSES = 3
+_DISPUTED_FIT = 1.0  # a range that another track explains as a stray is weak evidence, so it must come for some frames
+_MIXING_S = 0.15  # mixing the models costs more than moving them on, and objects change their ways over seconds
+_LONGEST_S = 1e4  # of one prediction, so that a wild time stamp cannot overflow it
+_APART_M = 0.3  # cameras are out of register, and each sees another side of a person
 
 
 class Followed(NamedTuple):
@@ -50,54 +66,72 @@ class Tracker:
         self._motion, self._filters = Motion(), Filters.empty()
         self._estimate: Estimate | None = None
         self._residual: Array | None = None
-        self._lives: list[Life] = []
-        self._scenes: defaultdict[str, Scene] = defaultdict(Scene)
+        self._records: list[Record] = []
+        self._detectors: defaultdict[str, DetectorModel] = defaultdict(DetectorModel)
         self._time = self._reported = -math.inf
-        self._named = self._late_in_a_row = 0
+        self._named = self._late_in_a_row = self._frames = 0
+        self._unmixed_s = 0.0
+        self._serials = itertools.count()
 
     def __len__(self) -> int:
-        return sum(life.track_id is not None for life in self._lives)
+        return sum(record.track_id is not None for record in self._records)
 
-    def step(self, pose: Pose, detections: Sequence[Detection]) -> list[Track]:
+    def step(self, pose: Pose, detections: Sequence[Detection]) -> tuple[list[Track], Owners]:
         """Take one frame."""
         ended: list[Track] = []
         if self._time - pose.time > MAX_LAG_S:
             self._late_in_a_row += 1
-            if self._late_in_a_row < 20:
+            if self._late_in_a_row < _LATE_FRAMES:
                 self.dropped["late_frames"] += 1
-                return []
-            ended = self.end_all()  # the sensors' clock has stepped back
-        self._late_in_a_row = 0
-        ended += self._end(
-            [row for row, life in enumerate(self._lives) if self._overdue(life, pose.time)], self._filters, pose.time
-        )
-        scene, fresh = self._scenes[pose.rig.name], pose.time > self._time
-        frame = self._predict(pose, detections, scene)
-        matches = associate(self._filters, self._lives, frame)
-        self._update(frame, matches)
-        over = self._stitch(matches, scene) + self._miss(pose, scene, set(matches.tracks))
+                return [], {}
+            ended = self.end_all()
+        self._late_in_a_row, self._frames = 0, self._frames + 1
+        ended += self._end(self._overdue(pose.time), self._filters, pose.time)
+        detector, fresh = self._detectors[pose.rig.name], pose.time > self._time
+        frame, self._filters = self._predict(pose, detections, detector, commit=True)
+        self._time = max(self._time, pose.time)
+        matches = associate(self._filters, self._records, frame)
+        disputes = disputed(self._filters, self._records, frame, matches)
+        self._update(frame, matches, detector, disputes)
+        missed = self._miss(pose, detector, {*matches.tracks, *disputes.values()})
+        first_new = len(self._records)
+        detector.frame(pose.time, self._start(frame, set(matches.detections), detector))
+        self._judge([*matches.tracks, *missed, *range(first_new, len(self._records))], detector)
+        over = self._merge(matches) + self._lost(missed, pose)
+        owners = owners_of(self._records, frame, matches, disputes, range(first_new, len(self._records)))
         ended += self._end(over, self._filters, self._time)
-        scene.frame(pose.time, self._start(frame, set(matches.detections), scene))
-        self._confirm()
         if frame.lag_s:
-            return ended
+            return ended, owners
         # The rest of a frame that came in pieces reports only the tracks that it touched.
-        rows = [row for row, life in enumerate(self._lives) if life.track_id and (fresh or life.pose is pose)]
-        return ended + self._report(rows, self._filters, self._time)
+        rows = [row for row, record in enumerate(self._records) if record.track_id and (fresh or record.pose is pose)]
+        return ended + self._report(rows, self._filters, self._time), owners
+
+    def preview(self, pose: Pose, detections: Sequence[Detection]) -> Owners:
+        """For part of a frame, where no other track could claim a sighting. Nothing is changed."""
+        if not len(self) or self._time - pose.time > MAX_LAG_S or pose.rig.name not in self._detectors:
+            return {}
+        frame, filters = self._predict(pose, detections, self._detectors[pose.rig.name], commit=False)
+        matches = associate(filters, self._records, frame)
+        owners = owners_of(self._records, frame, matches, disputed(filters, self._records, frame, matches))
+        contested = {id(detections[column]) for _, column, evidence in matches.passed_over if evidence > 0}
+        return {key: owner for key, owner in owners.items() if key not in contested}
 
     def adopt(self, estimate: Estimate) -> None:
         """The frames to come are corrected by this."""
-        if self._lives and self._estimate:
-            rebase(self._filters, [life.pose for life in self._lives], self._estimate, estimate)
+        if self._records and self._estimate:
+            for row, record in enumerate(self._records if self._residual is None else ()):
+                if record.point:  # with no residual, measurements leave out what the scales do
+                    self._filters.effects[row] = np.transpose(record.point.effects())
+            rebase(self._filters, [record.pose for record in self._records], self._estimate, estimate)
         self._estimate, self._residual = estimate, estimate.column_covariance if len(estimate.columns) else None
 
     def followed(self, pose: Pose) -> list[Followed]:
         """The sightings of a camera's latest frame that belong to a track."""
-        means = self._filters.means().tolist()
+        means, camera = self._filters.means().tolist(), pose.rig.name
         return [
-            Followed(life.last, life, tuple(mean[POSITION]), norm(mean[VELOCITY]), life.track_id is not None)
-            for life, mean in zip(self._lives, means, strict=True)
-            if life.last and life.pose is pose
+            Followed(view.detection, record, tuple(mean[POSITION]), norm(mean[VELOCITY]), record.track_id is not None)
+            for record, mean in zip(self._records, means, strict=True)
+            if (view := record.view(camera)).detection and view.time == pose.time
         ]
 
     def idle(self, time: float, pose_at: Callable[[str, float], Pose | None]) -> list[Track]:
@@ -106,26 +140,25 @@ class Tracker:
         The filters are left as they are, so a frame that was only delayed is still in order.
         """
         results: list[Track] = []
-        for camera, scene in self._scenes.items():
-            if scene.last is None or scene.frame_s is None:
+        for camera, detector in self._detectors.items():
+            if detector.last is None or detector.frame_s is None:
                 continue
-            stride_s = max(scene.frame_s, _LEAST_QUIET_S)
+            stride_s = max(detector.frame_s, _LEAST_QUIET_S)
             while (
-                len(self)
-                and (due := round(scene.last + (scene.quiet_frames + 1) * stride_s, 6)) <= time - 1.5 * stride_s
-            ):
-                scene.quiet_frames += 1
+                due := round(detector.last + (detector.quiet_frames + 1) * stride_s, 6)
+            ) <= time - 1.5 * stride_s and len(self):
+                detector.quiet_frames += 1
                 if due > self._reported + 0.5 * stride_s:
                     results += self._coast(due, camera, pose_at(camera, due))
         return results
 
     def end_all(self) -> list[Track]:
-        """The sightings have stopped."""
-        time = max(self._time, self._reported) + min(
-            (s.frame_s for s in self._scenes.values() if s.frame_s), default=0.0
-        )
-        ended = self._end(list(range(len(self._lives))), self._filters, round(time, 6))
-        self._scenes.clear()
+        """The sightings have stopped. What was learned of the detectors is kept."""
+        frame_s = min((each.frame_s for each in self._detectors.values() if each.frame_s), default=0.0)
+        time = round(max(self._time, self._reported) + frame_s, 6)
+        ended = self._end(list(range(len(self._records))), self._filters, time)
+        for detector in self._detectors.values():
+            detector.last = None
         self._time = self._reported = -math.inf
         return ended
 
@@ -133,209 +166,211 @@ class Tracker:
         """For a track that this frame gave a range, by its own id or the detector's: its smoothed position
         with the navigation errors left in, the covariance of the other errors, and its sighting.
         """
-        for row, life in enumerate(self._lives):
+        for row, record in enumerate(self._records):
+            point = record.point
             if (
-                life.track_id
-                and name in (life.track_id, str(life.id))
-                and life.point
-                and life.point.ray.pose.time == pose.time
+                record.track_id
+                and name in (record.track_id, str(record.id))
+                and point
+                and point.ray.pose.time == pose.time
             ):
-                design = measure([Measurement(life.point, (ZERO, ZERO, ZERO), ZERO)], pose, 0.0).design[0]
-                chances = self._filters.chances[row]
-                covariance = np.tensordot(chances, self._filters.covariances[row], 1)
-                return (
-                    tuple((design @ (chances @ self._filters.states[row, :, :, 0])).tolist()),
-                    design @ covariance @ design.T,
-                    life.point,
-                )
+                design = measure([Measurement(point, (ZERO, ZERO, ZERO), ZERO)], pose).design[0]
+                covariance = np.tensordot(self._filters.chances[row], self._filters.covariances[row], 1)
+                return tuple((design @ self._filters.means()[row]).tolist()), design @ covariance @ design.T, point
         return None
 
     def longest_coast_s(self) -> float:
-        frame_s = max((scene.frame_s or 4.0 for scene in self._scenes.values()), default=0.0)
-        return max(self._config.tracking.coast_s, 2.5 * frame_s)
+        frame_s = max((detector.frame_s or 4.0 for detector in self._detectors.values()), default=0.0)
+        return max(self._config.tracking.coast_s, _LEAST_FRAMES * frame_s)
 
-    def _predict(self, pose: Pose, detections: Sequence[Detection], scene: Scene) -> Frame:
+    def _predict(
+        self, pose: Pose, detections: Sequence[Detection], detector: DetectorModel, commit: bool
+    ) -> tuple[Frame, Filters]:
         self._motion.follow(pose)
-        lag_s, dt_s = max(self._time - pose.time, 0.0), min(max(pose.time - self._time, 0.0), 1e4)
-        transition, noise, switches = self._motion.step(dt_s, pose.shared)
-        if dt_s and self._lives:
-            self._filters = self._filters.predicted(transition, noise, switches)
-        self._time = max(self._time, pose.time)
+        lag_s, dt_s = max(self._time - pose.time, 0.0), min(max(pose.time - self._time, 0.0), _LONGEST_S)
+        transition, noise = self._motion.step(dt_s, pose.shared, commit)
+        filters, unmixed_s = self._filters, min(self._unmixed_s + dt_s, _LONGEST_S)
+        if dt_s and self._records:
+            filters = (filters.mixed(switches(round(unmixed_s, 2))) if unmixed_s >= _MIXING_S else filters).predicted(
+                transition, noise
+            )
+        if commit:
+            self._unmixed_s = unmixed_s * (unmixed_s < _MIXING_S)
+        apart_m2 = _APART_M**2 if len(self._detectors) > 1 else 0.0
         return Frame(
-            pose, detections, dt_s, lag_s, scene.newcomers_per_frame(), noise[0, DRIFTS, DRIFTS], self._residual
-        )
+            pose,
+            detections,
+            dt_s,
+            lag_s,
+            detector.newcomers_per_frame(),
+            noise[0, DRIFTS, DRIFTS],
+            self._residual,
+            apart_m2,
+        ), filters
 
-    def _update(self, frame: Frame, matches: Matches) -> None:
+    def _update(self, frame: Frame, matches: Matches, detector: DetectorModel, disputes: Container[int]) -> None:
         if not matches.tracks or matches.comparison is None:
             return
-        self._filters.update(
-            slice(None) if len(matches.tracks) == len(self._lives) else np.array(matches.tracks), matches.comparison
-        )
+        rows = slice(None) if len(matches.tracks) == len(self._records) else np.array(matches.tracks)
+        self._filters.update(rows, matches.comparison)
+        pose, gap_s = frame.pose, 1.5 * (detector.frame_s or math.inf)
         for row, column, evidence in zip(matches.tracks, matches.detections, matches.evidence, strict=True):
-            life, detection = self._lives[row], frame.detections[column]
-            life.hit(frame.pose, detection.observation, evidence)
-            if life.hits == 2 and life.track_id:
-                self._scenes[frame.pose.rig.name].verdict(True)
+            record, detection = self._records[row], frame.detections[column]
+            if record.track_id and pose.time - record.pose.time > gap_s:
+                last = self._detectors[record.pose.rig.name]
+                last.gaps[record.fading()].count(max(last.frames_in(pose.time - record.pose.time) - 1, 1))
+            record.existence.hit(
+                detection.observation, min(evidence, _DISPUTED_FIT) if column in disputes else evidence
+            )
+            record.hit(pose, detection, self._frames)
             self._note_range(row, detection)
 
     def _note_range(self, row: int, detection: Detection) -> None:
         """A new triangulation already holds all its bearings, so it replaces the state instead of updating it."""
-        life, pose, solution = self._lives[row], detection.ray.pose, detection.solution
-        life.last = detection
+        record, pose, solution = self._records[row], detection.ray.pose, detection.solution
         if self._config.errors.constant is None:
-            life.floor = detection.own or life.floor
+            record.floor = detection.own or record.floor
         if point := detection.point:
-            life.bearings_until, life.point = pose.time + _RANGE_LIFE_S, point
+            record.bearings_until, record.point = pose.time + _RANGE_LIFE_S, point
             if point.ground_gradient:
-                life.smoothed = (life.smoothed or SmoothedRay(pose.time, point.ray.direction, point.range_m)).moved_to(
+                view, record.grounded = record.view(pose.rig.name), True
+                view.smoothed = (view.smoothed or SmoothedRay(pose.time, point.ray.direction, point.range_m)).moved_to(
                     point
                 )
-        elif solution and not (life.point and pose.time - life.point.ray.pose.time <= _LASER_RULES_S):
-            if solution is not life.pinned:
+        elif solution and not (record.point and pose.time - record.point.ray.pose.time <= _LASER_RULES_S):
+            if solution is not record.pinned:
                 sensitivity = solution.sensitivity
                 if sensitivity is not None and solution.estimate and self._estimate:
                     sensitivity = sensitivity @ (solution.estimate.columns[:, None] == self._estimate.columns)
                 self._filters.pin(row, solution.ecef, sensitivity, solution.covariance, self._motion.prior(pose.raw))
-            life.pinned, life.score = solution, max(life.score, CONFIRM_SCORE)
-            life.bearings_until = pose.time + _TRIANGULATION_LIFE_S
+            record.pinned, record.existence.fit = solution, max(record.existence.fit, _TRIANGULATED_FIT)
+            record.bearings_until = pose.time + _TRIANGULATION_LIFE_S
 
-    def _stitch(self, matches: Matches, scene: Scene) -> list[int]:
-        """Give a coasting track's id to a newcomer that has just proved real where that track could be.
-
-        One sighting far from a long prediction is more likely clutter, so the track did not take it.
-        Two or three in a row are not. Returns the rows that have handed over.
-        """
-        if not matches.passed_over:
+    def _miss(self, pose: Pose, detector: DetectorModel, matched: set[int]) -> list[int]:
+        """Count a miss for each track that this camera should have seen, or was the last to see. Gives their rows."""
+        if (detector.last is not None and pose.time <= detector.last) or len(matched) == len(self._records):
             return []
-        takers, gone = dict(zip(matches.detections, matches.tracks, strict=True)), []
-        for row, column, evidence in sorted(matches.passed_over, key=lambda pair: -pair[2]):
-            if column in takers and evidence > scene.first_score() + _STITCH_SCORE:
-                old, new = self._lives[row], self._lives[takers[column]]
-                if old.track_id and not new.track_id and new.score >= CONFIRM_SCORE and old.pose.time < new.born:
-                    new.inherit(old)
-                    old.track_id = None
-                    gone.append(row)
-        return gone
-
-    def _miss(self, pose: Pose, scene: Scene, matched: set[int]) -> list[int]:
-        """Count a miss for the tracks that this camera saw last, and give the rows that should end."""
-        if len(matched) == len(self._lives) or (scene.last is not None and pose.time <= scene.last):
-            return []
-        missed = [row for row, life in enumerate(self._lives) if row not in matched and life.pose.rig is pose.rig]
+        records, camera = self._records, pose.rig.name
+        missed = [row for row in range(len(records)) if row not in matched]
+        if len(self._detectors) > 1:
+            visible = in_view(self._filters, pose)
+            for row in missed:
+                if not visible[row] and records[row].pose.rig is not pose.rig:
+                    records[row].view(camera).look_away()
+            missed = [row for row in missed if visible[row] or records[row].pose.rig is pose.rig]
+            known = [row for row in (*matched, *missed) if visible[row] and records[row].witnesses > 0]
+            if known:
+                detector.count_cover(sum(row in matched for row in known), len(known))
         for row in missed:
-            self._lives[row].miss()
-        weak = [row for row in missed if not self._lives[row].track_id and self._lives[row].misses >= 3]
-        return weak + self._departed([row for row in missed if self._lives[row].track_id], self._filters, pose)
+            record, view = records[row], records[row].view(camera)
+            if record.pose.rig is pose.rig:
+                record.existence.miss(view.misses, record.track_id is None)
+                record.missed = True
+            view.look(False)
+        return missed
 
-    def _departed(self, rows: list[int], filters: Filters, pose: Pose) -> list[int]:
-        """Those that left the image by their own or the vehicle's travel. A camera that turned away may turn back."""
-        if not rows:
-            return []
-        places, gone = apparent_positions(filters, pose).tolist(), []
-        for row in rows:
-            life, place = self._lives[row], tuple(places[row])
-            unseen_s = pose.time - life.pose.time
-            if unseen_s > 2.5 * (
-                self._scenes[pose.rig.name].frame_s or unseen_s
-            ):  # it vanished in view: give it the doubt
-                place = _towards_axis(pose, place, 2 * math.sqrt(late_noise_m2(unseen_s, pose.shared, 0.0)))
-            elsewhere = any(
-                camera != pose.rig.name and pose.time - time < MAX_LAG_S for camera, time in life.seen_by.items()
-            )
-            if not (elsewhere or sees(pose, place) or sees(life.pose, place, pose.lens)):
-                gone.append(row)
-        return gone
-
-    def _overdue(self, life: Life, time: float) -> bool:
-        return time - life.pose.time > self._coast_s(life)
-
-    def _coast_s(self, life: Life) -> float:
-        return life.coast_s(self._config.tracking.coast_s, self._scenes[life.pose.rig.name].frame_s or 0.0)
-
-    def _start(self, frame: Frame, matched: set[int], scene: Scene) -> int:
+    def _start(self, frame: Frame, matched: set[int], detector: DetectorModel) -> int:
         """A tentative track for each detection that is left, if it has a position."""
+        if len(matched) == len(frame.detections):
+            return 0
         new = [d for column, d in enumerate(frame.detections) if column not in matched and (d.point or d.solution)]
-        room = max(self._config.limits.tracks - len(self._lives), 0)
+        room = max(self._config.limits.tracks - len(self._records), 0)
         if len(new) > room:
             self.dropped["objects_over_track_limit"] += len(new) - room
         if starting := new[:room]:
-            measured = measure([as_it_is(detection) for detection in starting], frame.pose, frame.lag_s)
+            measured = measure([as_it_is(detection) for detection in starting], frame.pose, frame.lag_s, frame.apart_m2)
             self._filters.start(measured, self._motion.prior(frame.pose))
             for detection in starting:
-                self._lives.append(Life(frame.pose, frame.pose.time, scene.first_score()))
-                self._lives[-1].hit(frame.pose, detection.observation, 0.0)
-                self._note_range(len(self._lives) - 1, detection)
+                self._records.append(
+                    Record(frame.pose, frame.pose.time, Existence(detector, detection.observation), next(self._serials))
+                )
+                self._records[-1].hit(frame.pose, detection, self._frames)
+                self._note_range(len(self._records) - 1, detection)
         return len(new)
 
-    def _confirm(self) -> None:
+    def _judge(self, rows: list[int], detector: DetectorModel) -> None:
         """The id is made of the first sighting's time, so that it is new after a restart and the same on replay."""
-        for life in self._lives:
-            if life.track_id is None and life.score >= CONFIRM_SCORE:
+        detector.refit()
+        for row in rows:
+            record = self._records[row]
+            if len(self._detectors) > 1:
+                record.weigh_witnesses(self._detectors)
+            record.existence.judge(record.witnesses)
+            if (
+                record.track_id is None
+                and not record.missed
+                and record.probability(detector, 0.0) >= CONFIRM
+                and record.existence.repeats >= _NO_CLUTTER
+            ):
                 self._named += 1
-                life.track_id = f"{np.base_repr(round(life.born * 1000), 36).lower()}-{self._named}"
-                if life.hits > 1:
-                    self._scenes[life.pose.rig.name].verdict(True)
+                record.track_id = f"{np.base_repr(round(record.born * 1000), 36).lower()}-{self._named}"
+
+    def _merge(self, matches: Matches) -> list[int]:
+        """Gives the rows that have been absorbed."""
+        pairs = list(duplicates(self._records, matches, self._frames)) if matches.passed_over else []
+        for kept, absorbed in pairs:
+            self._records[kept].absorb(self._records[absorbed])
+        return [absorbed for _, absorbed in pairs]
+
+    def _lost(self, missed: list[int], pose: Pose) -> list[int]:
+        """Those that have left the image, and tentative ones that have stayed away."""
+        if not missed:
+            return []
+        own = [row for row in missed if self._records[row].pose.rig is pose.rig]
+        camera = pose.rig.name
+        weak = [
+            r for r in own if not self._records[r].track_id and self._records[r].view(camera).misses >= _HOPELESS_MISSES
+        ]
+        return weak + self._departed([row for row in own if self._records[row].track_id], self._filters, pose)
+
+    def _departed(self, rows: list[int], filters: Filters, pose: Pose) -> list[int]:
+        return departed(self._records, rows, filters, pose, self._detectors[pose.rig.name].frame_s) if rows else []
+
+    def _overdue(self, time: float) -> list[int]:
+        """Those that have gone unseen for too long. That they never came back is a lesson about the detector."""
+        rows, least_s = [], min(self._config.tracking.coast_s, _TENTATIVE_LIFE_S)
+        for row, record in enumerate(self._records):
+            if (unseen_s := time - record.pose.time) > least_s:
+                detector = self._detectors[record.pose.rig.name]
+                most_s = self._config.tracking.coast_s if record.track_id else _TENTATIVE_LIFE_S
+                if unseen_s > max(most_s, _LEAST_FRAMES * (detector.frame_s or 0.0)):
+                    rows.append(row)
+                    if record.track_id:
+                        detector.gaps[record.fading()].count(None, record.probability(detector, 0.0))
+        return rows
 
     def _coast(self, time: float, camera: str, pose: Pose | None) -> list[Track]:
-        ahead = self._filters.predicted(
-            *self._motion.step(max(time - self._time, 0.0), self._lives[0].pose.shared, commit=False)
-        )
-        own = [row for row, life in enumerate(self._lives) if life.track_id and life.pose.rig.name == camera]
-        over = {row for row, life in enumerate(self._lives) if self._overdue(life, time)}
-        over.update(self._departed(own, ahead, pose) if pose else ())
-        rows = [row for row, life in enumerate(self._lives) if life.track_id and row not in over]
+        step = self._motion.step(dt_s := max(time - self._time, 0.0), self._records[0].pose.shared, commit=False)
+        ahead = self._filters.mixed(switches(self._unmixed_s + dt_s)).predicted(*step)
+        own = [row for row, record in enumerate(self._records) if record.track_id and record.pose.rig.name == camera]
+        over = {*self._overdue(time), *(self._departed(own, ahead, pose) if pose else ())}
+        rows = [row for row, record in enumerate(self._records) if record.track_id and row not in over]
         coasting = self._report(rows, ahead, time, unseen=set(own))
-        return self._end(sorted(over), ahead, time) + coasting
+        return self._end(list(over), ahead, time) + coasting
 
     def _end(self, rows: list[int], filters: Filters, time: float) -> list[Track]:
         if not rows:
             return []
-        for row in rows:
-            if self._lives[row].hits <= (1 if self._lives[row].track_id else 3):
-                self._scenes[self._lives[row].pose.rig.name].verdict(False)
-        ended = self._report([row for row in rows if self._lives[row].track_id], filters, time, ended=True)
-        kept = sorted(set(range(len(self._lives))) - set(rows))
+        named = [
+            Standing(row, "ended", 0.0)
+            for row in sorted(set(rows))
+            if self._records[row].track_id and self._records[row].published
+        ]
+        ended = reports(self._records, named, filters, self._residual, time, 0.0)
+        kept = sorted(set(range(len(self._records))) - set(rows))
         self._filters.keep(kept)
-        self._lives = [self._lives[row] for row in kept]
+        self._records = [self._records[row] for row in kept]
         return ended
 
-    def _report(
-        self, rows: list[int], filters: Filters, time: float, unseen: Container[int] = (), ended: bool = False
-    ) -> list[Track]:
-        if not rows:
-            return []
-        if not ended:
-            self._reported = max(self._reported, time)
-        means, covariances, added = filters.estimates(
-            [row for row in rows if self._lives[row].smoothed], self._residual
-        )
-        patience_s, tracks = self.longest_coast_s(), []
+    def _report(self, rows: list[int], filters: Filters, time: float, unseen: Container[int] = ()) -> list[Track]:
+        standings = []
         for row in rows:
-            life, mean = self._lives[row], means[row]
-            covariance = with_floor(covariances[row], life.floor) if life.floor else covariances[row]
-            if added:
-                (a, b, c), (d, e, f) = covariance, added[row]
-                covariance = add(a, d), add(b, e), add(c, f)
-            spot, axes = describe(mean[POSITION], covariance)
-            north, east, down = apply(axes, mean[VELOCITY])
-            state: Literal["confirmed", "coasting"] = "coasting" if life.misses or row in unseen else "confirmed"
-            assert life.track_id
-            tracks.append(
-                Track(
-                    time=time,
-                    track_id=life.track_id,
-                    state="ended" if ended else state,
-                    id=life.id,
-                    label=life.label,
-                    velocity_ned_mps=(rounded(north), rounded(east), rounded(down)),
-                    stale_time=time if ended else rounded(max(time + 1.0, life.pose.time + patience_s), 1e3),
-                    **spot,
-                )
-            )
-        return tracks
-
-
-def _towards_axis(pose: Pose, place: Vec, by_m: float) -> Vec:
-    forward = pose.camera_from_ecef[0]
-    inwards = sub(along(pose.lens, forward, dot(sub(place, pose.lens), forward)), place)
-    return along(place, inwards, min(by_m / (norm(inwards) or 1.0), 1.0))
+            record = self._records[row]
+            coasting = record.missed or row in unseen
+            chance = record.probability(self._detectors[record.pose.rig.name], (time - record.pose.time) * coasting)
+            record.chance = chance
+            if chance >= SHOW:
+                standings.append(Standing(row, "coasting" if coasting else "confirmed", chance))
+                record.published = True
+        self._reported = max(self._reported, time) if rows else self._reported
+        return reports(self._records, standings, filters, self._residual, time, self.longest_coast_s())

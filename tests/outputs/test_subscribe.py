@@ -8,7 +8,9 @@ from fusion.mqtt.subscriber import Repeats
 from tests.parts import ROOT
 
 TRACKS = [
-    result for result in fusion.replay(ROOT / "replay_data/circling") if getattr(result, "track_id", "").endswith("-1")
+    result
+    for result in fusion.replay(ROOT / "replay_data/circling")
+    if isinstance(result, fusion.Track) and result.track_id.endswith("-1")
 ]
 TOPIC = f"fusion/v1/sim-1/track/{TRACKS[0].track_id}"
 

@@ -22,7 +22,7 @@ def test_the_outside_crowd(outside, tmp_path):
         outside / "drives/crowd/truth.csv",
         tmp_path / "out.jsonl",
     ]
-    assert float(subprocess.run(score, capture_output=True, check=True).stdout.split()[-1]) >= 0.97
+    assert float(subprocess.run(score, capture_output=True, check=True).stdout.split()[-1]) >= 0.985
 
 
 def mixed(seed):
@@ -43,6 +43,10 @@ def test_identities_hold(make, seed, tmp_path):
         frames = Counter(name for _ in scene.events[:1] for objects in scene.truth.values() for name in objects)
         assert sum(count < 20 for count in frames.values()) >= 10  # many are in view for under two seconds
     assert scene.idf1(scene.replay(tmp_path)) >= 0.97
+
+
+def test_the_mean_of_five_crowds(tmp_path):
+    assert np.mean([(scene := crowd(seed)).idf1(scene.replay(tmp_path)) for seed in range(24, 29)]) >= 0.985
 
 
 def test_errors_that_jump_from_frame_to_frame_move_everyone_alike_and_blur_little(tmp_path):
