@@ -15,7 +15,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.bench
+bench: .venv/.bench .venv/norfair
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
@@ -28,6 +28,11 @@ $(BIN)/python:
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
+
+# Norfair needs NumPy 1.
+.venv/norfair: | $(BIN)/python
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet norfair
 
 # Without npm, the tests that need it are skipped.
 tests/node_modules: tests/package.json

@@ -9,6 +9,7 @@ from pathlib import Path
 from benchmarks.timing import best
 from fusion.simulation.drive import Drive
 
+CONSTANT = "[errors.constant]\nheading_deg = 2\nboresight_deg = 0.7\ntime_s = 0.08\nheight_m = 4\nfocal_pct = 3\n"
 # A child's peak memory starts from its parent's, so a small go-between starts it and reads the figure.
 MEASURE = """
 import resource, subprocess, sys
@@ -46,6 +47,12 @@ def main():
         times["loads"] /= 10
         print(f"Ten minutes, {len(lines)} lines: {times['replay']:.2f} s; json.loads {times['loads']:.3f} s", end="")
         print(f" (replay takes {times['replay'] / times['loads']:.1f}×)", flush=True)
+        with (short / "fusion.toml").open("a") as config:
+            config.write(CONSTANT)
+        learning = best(3, replay=lambda: subprocess.run(command(short), check=True, stdout=subprocess.DEVNULL))[
+            "replay"
+        ]
+        print(f"With constant errors to learn: {learning:.2f} s ({learning / times['loads']:.1f}×)", flush=True)
         longer = best(1, replay=lambda: subprocess.run(command(long), check=True, stdout=subprocess.DEVNULL))["replay"]
         memory = f"{peak_mb(long):.0f} MB against {peak_mb(short):.0f} MB"
         print(f"Ten times as long: {longer / times['replay']:.1f}× the time; {memory}")

@@ -1,6 +1,10 @@
-"""Our tracker against Stone Soup's Kalman filter and global nearest neighbour, on the same frames."""
+"""Our tracker against Norfair, and Stone Soup's Kalman filter with global nearest neighbour, on the same frames."""
 
 import datetime
+import functools
+import json
+import os
+import subprocess
 import tempfile
 import time
 from pathlib import Path
@@ -25,6 +29,7 @@ from fusion.simulation.drive import Drive
 from fusion.tracking.tracker import Tracker
 
 SETTLING = 10
+HERE = Path(__file__).parent
 
 
 def frames_of(objects):
@@ -63,15 +68,25 @@ def stone_soup(frames):
     return per_frame_ms(lambda _: next(tracker)[1], frames)
 
 
+def norfair(frames):
+    origin = np.array(frames[0][0].lens)
+    points = [[(detection.point.ecef - origin).tolist() for detection in detections] for _, detections in frames]
+    peer = [os.environ.get("NORFAIR_PYTHON", HERE.parent / ".venv/norfair/bin/python"), HERE / "norfair_peer.py"]
+    done = json.loads(subprocess.run(peer, input=json.dumps(points), capture_output=True, text=True, check=True).stdout)
+    return 1000 * np.median(done["times"][SETTLING:]), done["tracks"]
+
+
 def ours(config, frames):
     tracker = Tracker(config)
-    return per_frame_ms(lambda frame: tracker.step(*frame), frames)
+    return per_frame_ms(lambda frame: tracker.step(*frame)[0], frames)
 
 
 def main():
-    few, many = frames_of(50), frames_of(500)
-    rounds = [(ours(*few), ours(*many), stone_soup(few[1][:25])) for _ in range(3)]
-    (few_ms, few_n), (many_ms, many_n), (peer_ms, peer_n) = (min(column) for column in zip(*rounds, strict=True))
-    peer = f"Stone Soup {peer_ms:.0f} ms ({peer_n} tracks), {peer_ms / few_ms:.0f}×"
-    print(f"50 objects: {few_ms:.1f} ms a frame ({few_n} tracks); {peer}")
-    print(f"500 objects: {many_ms:.1f} ms a frame ({many_n} tracks), {many_ms / few_ms:.1f}× the cost of 50")
+    for objects in (50, 500):
+        config, frames = frames_of(objects)
+        jobs = {"ours": functools.partial(ours, config, frames), "Norfair": functools.partial(norfair, frames)}
+        rounds = [{name: job() for name, job in jobs.items()} for _ in range(5)]
+        best = {name: min(each[name] for each in rounds) for name in jobs}
+        best |= {"Stone Soup": stone_soup(frames[:25])} if objects == 50 else {}
+        figures = (f"{name} {ms:.1f} ms ({n} tracks, {ms / best['ours'][0]:.2f}×)" for name, (ms, n) in best.items())
+        print(f"A frame of {objects} objects: {'; '.join(figures)}", flush=True)
