@@ -11,6 +11,8 @@ import fusion
 from benchmarks.scoring import OUTSIDE, idf1_of, real_tracks, rejoined, tool
 
 SEEDS = 40
+HOVER_SEEDS = 160
+"""A hover learns little, so a whole flight is one draw of the errors, and 40 scatter by five points."""
 BARE = {"stated": False}
 FLIGHTS = {
     "orbit": ("orbit", {}),
@@ -82,7 +84,11 @@ def main():
     with multiprocessing.Pool() as pool:
         for title, flight in FLIGHTS.items():
             fixes, tracks, ends = map(
-                np.concatenate, zip(*pool.starmap(fly, [(*flight, seed) for seed in range(SEEDS)]), strict=True)
+                np.concatenate,
+                zip(
+                    *pool.starmap(fly, [(*flight, seed) for seed in range(HOVER_SEEDS if title == "hover" else SEEDS)]),
+                    strict=True,
+                ),
             )
             print(
                 f"{title}: fixes {line(fixes)}; tracks {line(tracks)}, ending {np.median(ends[:, 0]):.1f} m off",

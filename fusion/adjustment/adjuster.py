@@ -33,9 +33,9 @@ _WATCH_S = 10.0  # where nothing may be learned, keyframes serve only to catch a
 _WATCHED = 10  # after this many a blunder would mostly have shown, and they come more seldom still
 _RETRY_S = 0.45  # a frame with no candidates is followed by more of the same
 _UNSTATED_S = 30.0  # a figure that a device gives only now and then is not relied on
-_CLOCK_STEP_S = 30.0
+_CLOCK_STEP_S = 30.0  # no frame is this late, so the clock has stepped back
 _MOVING_SIGMAS2 = 20.0  # by chance, one verdict in 20,000
-_CLEAR_LOG_ODDS = 8.0
+_CLEAR_LOG_ODDS = 8.0  # a blunder makes posts seem to move as one until the view has turned, so they get the doubt
 
 
 class Adjuster:
@@ -48,6 +48,7 @@ class Adjuster:
         self.estimate = self._priors.estimate(self._unstated)
         self._blunder_sigmas, size = self._priors.for_each_camera(BLUNDERS), len(self.estimate.mean)
         self._sigmas, self._anchors = np.sqrt(self.estimate.covariance.diagonal()), 0
+        self._clocked = [False] * len(cameras)
         self.muted, self._logged = False, set[str]()
         self._warnings: dict[str, str] = {}
         self._window = Window(size)
@@ -56,12 +57,12 @@ class Adjuster:
         self._doubt, self._due, self._turns = 1.0, -math.inf, dict[str, float]()
 
     def findings(self) -> Adjustment:
-        clocked = [camera.clock is not None for camera in self._cameras.values()]
+        """It only reads, so another thread may ask."""
         return Adjustment(
             anchors=self._anchors,
             doubt=round(self._doubt, 3),
             scatter=round(math.sqrt(self._variance_factor), 2),
-            corrections=corrections_of(self.estimate, self._sigmas, clocked),
+            corrections=corrections_of(self.estimate, self._sigmas, self._clocked),
             warnings=list(self._warnings.values()),
         )
 
@@ -100,13 +101,14 @@ class Adjuster:
         for each in (keyframe, *(last for last in window.keyframes[-1:] if last.pose.rates.lopsided)):
             each.set_rates(self._cameras[each.pose.rig.name].rates_around(each.pose))
         self._sigmas = self._priors.sigmas(self._unstated, pose)
+        self._clocked[keyframe.camera] = self._cameras[pose.rig.name].clock is not None
         for anchor, detection in chosen:
             keyframe.add(anchor, detection, self._sigmas[FOCAL])
         window.keyframes.append(keyframe)
         try:
             if (leaving := window.make_room()) and not self._doubt:
                 window.remember(leaving, self._prior(), self._corrections, self._blunders, self._variance_factor)
-            self._step(pose)
+            self._step(pose, passes=1 if leaving else 2)  # so that no keyframe costs more than two solutions
         except np.linalg.LinAlgError:
             window.keyframes = []
             self._fall_back()
@@ -114,10 +116,10 @@ class Adjuster:
     def _prior(self) -> Prior:
         return Prior(self._sigmas, self._blunder_sigmas, self._window.information, self._window.pull)
 
-    def _step(self, pose: Pose) -> None:
-        """Two passes at most. If the second is not clean either, the estimate waits for the next keyframe."""
+    def _step(self, pose: Pose, passes: int) -> None:
+        """If the last pass is not clean, the estimate waits for the next keyframe."""
         window = self._window
-        for _ in range(2):
+        for _ in range(passes):
             if not window.keyframes:
                 self._fall_back()
                 return

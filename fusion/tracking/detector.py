@@ -4,7 +4,7 @@ import math
 
 from fusion.tracking.confidence import ConfidenceModel
 
-_SLOWEST_FRAME_S = 30.0
+_SLOWEST_FRAME_S = 30.0  # a longer silence is a pause, not a pace
 _MAX_LABELS = 16
 _MEMORY = 200.0  # tracks
 # Pseudo-counts of tracks that were real, ghosts and clutter. Detectors that grade their sightings also pass on the
