@@ -9,7 +9,7 @@ import numpy as np
 from fusion.adjustment.anchors import Recruiter
 from fusion.adjustment.findings import corrections_of, warnings_of
 from fusion.adjustment.hypotheses import Mask
-from fusion.adjustment.keyframes import Anchor, Keyframe, anchors_of, follow_ground, without
+from fusion.adjustment.keyframes import Anchor, Keyframe, anchors_of, follow_ground, rows_of, without
 from fusion.adjustment.priors import BLUNDERS, Priors
 from fusion.adjustment.solver import SMALL_STEP, WILD_SIGMAS, Prior, Solution, solve
 from fusion.adjustment.trust import UNPROVEN, doubt_of, is_proven
@@ -31,6 +31,7 @@ KEYFRAME_S = 2.0
 """In this time a drift of 30 s changes by a third of its sigma, which is about what an anchor can show of it."""
 _WATCH_S = 10.0  # where nothing may be learned, keyframes serve only to catch a blunder
 _WATCHED = 10  # after this many a blunder would mostly have shown, and they come more seldom still
+_QUICK_ROWS = 100  # only a window this small is solved twice, so that no frame waits long
 _RETRY_S = 0.45  # a frame with no candidates is followed by more of the same
 _UNSTATED_S = 30.0  # a figure that a device gives only now and then is not relied on
 _CLOCK_STEP_S = 30.0  # no frame is this late, so the clock has stepped back
@@ -108,7 +109,7 @@ class Adjuster:
         try:
             if (leaving := window.make_room()) and not self._doubt:
                 window.remember(leaving, self._prior(), self._corrections, self._blunders, self._variance_factor)
-            self._step(pose, passes=1 if leaving else 2)  # so that no keyframe costs more than two solutions
+            self._step(pose, passes=1 if leaving or rows_of(window.keyframes) > _QUICK_ROWS else 2)
         except np.linalg.LinAlgError:
             window.keyframes = []
             self._fall_back()

@@ -12,9 +12,9 @@ from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
 from fusion.tracking.tracker import Followed
 
-MAX_SIGHTINGS = 5
+MAX_SIGHTINGS = 4
 """In a keyframe. Beyond a handful, more objects say little: the errors that matter move them all alike."""
-_MOST_TRUSTED = 4  # so there is always room to try a newcomer
+_MOST_TRUSTED = 3  # so there is always room to try a newcomer
 _FASTEST_MPS, _FASTEST_SHARE = 3.0, 0.3  # a gross error makes a post seem to move at this share of the vehicle's speed
 _BAN_S = 30.0  # a mover may have stopped by then
 # An id that turns up this share of the range from its anchor, so many times running, has gone to something else.

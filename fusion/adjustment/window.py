@@ -10,7 +10,7 @@ from fusion.adjustment.keyframes import Keyframe, anchors_of, rows_of, without
 from fusion.adjustment.solver import Prior, solve
 from fusion.geodesy.evaluate import Array
 
-MAX_ROWS, MAX_KEYFRAMES, MAX_ANCHORS = 240, 32, 24
+MAX_ROWS, MAX_KEYFRAMES, MAX_ANCHORS = 156, 32, 16
 """A step's cost grows with the cube of the rows. These keep it to a few milliseconds."""
 _WIDEST_GAP_S = 12.5  # thinned further, an object that is passed in ten seconds would keep a single sighting
 _LONGEST_S = 1200.0
