@@ -8,6 +8,7 @@ from fusion.adjustment.keyframes import Anchor
 from fusion.adjustment.solver import Solution
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import is_timing
+from fusion.tracking.existence import probability
 
 UNPROVEN = 0.5
 """The least doubt of anchors that may still be moving as one. At even odds, a 90 % bound covers both cases."""
@@ -28,12 +29,12 @@ def doubt_of(solution: Solution, known: Array, spread: Array, before: float, mov
     if any(anchor.surveyed for anchor in standing):
         return 0.0
     if solution.log_odds < (_KEEP_LOG_ODDS if before < UNPROVEN else _TRUST_LOG_ODDS):
-        return min(max(_chance(-solution.log_odds) + _NEGLIGIBLE, UNPROVEN), 1.0)
+        return min(max(probability(-solution.log_odds) + _NEGLIGIBLE, UNPROVEN), 1.0)
     if len(standing) > 1:
         return 0.0
     crowd = 1 + movers + len(solution.anchors) - len(standing)
     log_odds = _mimic_log_odds(solution, standing[0], known, spread) + 2 * math.log(crowd)
-    return min(max(_chance(log_odds) - _NEGLIGIBLE, 0.0), UNPROVEN)
+    return min(max(probability(log_odds) - _NEGLIGIBLE, 0.0), UNPROVEN)
 
 
 def is_proven(solution: Solution, doubt: float) -> bool:
@@ -57,7 +58,3 @@ def _mimic_log_odds(solution: Solution, anchor: Anchor, known: Array, spread: Ar
     expected = design @ spread @ design.T + by_drift * drifts**2 @ by_drift.T + 1e-12 * np.eye(len(moved))
     watched_s = equations.poses.times[-1] - anchor.time
     return float(_MIMIC_LOG_ODDS - watched_s / _MIMIC_S + 0.5 * moved @ np.linalg.solve(expected, moved))
-
-
-def _chance(log_odds: float) -> float:
-    return 0.5 + 0.5 * math.tanh(0.5 * log_odds)

@@ -89,7 +89,6 @@ class _View(NamedTuple):
     `linear` is the mean but for the boresight, which is applied as a rotation, and the lags, which alignment applies.
     """
 
-    mean: Array
     linear: Array
     lags_s: tuple[float, float]
     corrected_from_camera: Array
@@ -125,14 +124,6 @@ class Estimate:
             return self
         constant = np.arange(len(self.mean)) >= DRIFT.stop
         return Estimate(self.cameras, self.mean * constant, self.covariance * np.outer(constant, constant))
-
-    def of_camera(self, camera: str) -> Array:
-        """The mean, by slot."""
-        return self._views[camera].mean
-
-    def select(self, camera: str) -> Array:
-        """The matrix that takes a camera's slots to the columns."""
-        return self._views[camera].select
 
     def lags_s(self, camera: str) -> tuple[float, float]:
         return self._views[camera].lags_s
@@ -185,7 +176,7 @@ class Estimate:
         linear, (roll, pitch, yaw) = mean.copy(), mean[BORESIGHT].tolist()
         linear[BORESIGHT] = linear[TIME : CLOCK + 1] = 0.0
         select = (slots[:, None] == self.columns).astype(np.float64)
-        return _View(mean, linear, (float(mean[TIME]), float(mean[CLOCK])), _undoing((roll, pitch, yaw)), select)
+        return _View(linear, (float(mean[TIME]), float(mean[CLOCK])), _undoing((roll, pitch, yaw)), select)
 
 
 def _undoing(turn: Vec) -> Array:
