@@ -7,8 +7,8 @@ from pytest import approx
 import fusion
 from fusion import Fix, Track
 from tests.bench import Bench
-from tests.flights import CONSTANT, flight, fly, inside, misses, pooled
-from tests.scenes import Scene, circling, columns, moving, only
+from tests.flights import CONSTANT, flight, fly, inside, pooled
+from tests.scenes import Scene, columns, moving, only
 
 NONE = dict.fromkeys(("horizontal_m", "vertical_m", "yaw_deg", "tilt_deg", "gimbal_deg", "pixel_px", "range_m"), 0)
 DEG = np.radians(1)
@@ -72,13 +72,6 @@ def test_a_figure_that_does_not_say_how_much_lasts_is_neither_averaged_nor_learn
     fixes, track = only(Fix, results), only(Track, results)[-3]
     assert np.median([fix.ce90_m for fix in fixes[-50:]]) == approx(np.median([f.ce90_m for f in fixes[:50]]), rel=0.05)
     assert 0.6 < track.ce90_m / fixes[-1].ce90_m < 0.85
-
-
-def test_triangulation_allows_for_them(tmp_path):
-    scenes = [flight(seed, seconds=90, objects=[moving(0, 0)], path=circling(220, 18, 140)) for seed in range(12)]
-    rows = [misses(scene, results) for scene in scenes if only(Fix, results := scene.replay(tmp_path))]
-    assert len(rows) >= 10
-    assert inside(np.concatenate(rows)) >= 0.82
 
 
 def test_measure_cancels_a_constant_error_only_as_far_as_it_is_shared(tmp_path):

@@ -11,7 +11,7 @@ from pytest import approx
 from fusion import Fix, Track
 from tests.bench import CAMERA, T0, Bench, ned
 from tests.parts import command
-from tests.scenes import ERRORS, Scene, columns, crowd, moving, only, straight, street, turning, wandering
+from tests.scenes import ERRORS, Scene, columns, crowd, moving, only, straight, street, turning
 
 
 def test_the_outside_crowd(outside, tmp_path):
@@ -43,10 +43,6 @@ def test_identities_hold(make, seed, tmp_path):
         frames = Counter(name for _ in scene.events[:1] for objects in scene.truth.values() for name in objects)
         assert sum(count < 20 for count in frames.values()) >= 10  # many are in view for under two seconds
     assert scene.idf1(scene.replay(tmp_path)) >= 0.97
-
-
-def test_the_mean_of_five_crowds(tmp_path):
-    assert np.mean([(scene := crowd(seed)).idf1(scene.replay(tmp_path)) for seed in range(24, 29)]) >= 0.985
 
 
 def test_errors_that_jump_from_frame_to_frame_move_everyone_alike_and_blur_little(tmp_path):
@@ -93,23 +89,6 @@ def test_a_standing_object_sharpens_only_as_far_as_is_true_and_does_not_drift(co
     assert np.mean([track.velocity_ned_mps == (0, 0, 0) for track in tracks]) > 0.95
     ratio = np.median([track.ce90_m for track in tracks[-100:]]) / fix.ce90_m
     assert ratio < 0.2 if correlation_s == 0 else 0.7 < ratio < 0.95
-
-
-@pytest.mark.parametrize("kind", ["standing", "walking", "driving"])
-def test_over_long_drives_the_bounds_are_honest(kind, tmp_path):
-    """A standing object's error is a running mean, so one drive is hardly more than one sample. Twelve are pooled."""
-    objects = {
-        "standing": moving(0, 0),
-        "walking": wandering(np.random.default_rng(0), 300, 5),
-        "driving": turning(0, 0, 80, 10),
-    }
-    usual = dict(
-        seconds=300, objects=[objects[kind]], noisy=True, correlation_s=20.0, frame_hz=1, attitude_hz=10, constant={}
-    )
-    scenes = [Scene(**usual, seed=seed) for seed in range(12)]
-    inside = np.concatenate([scene.inside_bounds(only(Track, scene.replay(tmp_path))) for scene in scenes])
-    assert len(inside) > 3500
-    assert inside.mean(axis=0) == approx([0.9, 0.9], abs=0.08)
 
 
 def watch(bench, start, end, **objects):

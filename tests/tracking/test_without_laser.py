@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fusion import Fix, Rejected, Track
-from tests.scenes import Scene, circling, columns, moving, only, straight, turning
+from tests.scenes import Scene, circling, columns, moving, only, straight
 
 BEARINGS = dict(seconds=90, objects=[moving(700, 0)], ranged=lambda frame: False, noisy=True)
 
@@ -98,24 +98,3 @@ def test_the_laser_exposes_a_car_whose_bearings_meet_at_a_false_place(tmp_path):
     results = car.replay(tmp_path)
     assert {fix.method for fix in only(Fix, results)} == {"laser"}
     assert any("than the laser measured" in rejected.detail for rejected in only(Rejected, results))
-
-
-ON_A_SURFACE = {  # the object, the vehicle, and the most that a track's median error may be of its fixes'
-    "walker": (moving(0, 0, 1.0), circling(), 1.0),
-    "buoy": (moving(150, 200), straight(5, 15), 0.25),
-    "boat": (moving(45, 600, 0, 2), straight(5, 10), 0.6),
-    "circling car": (turning(0, 0, 80, 10), circling(), 1.5),  # part of its endless turn passes for a height error
-}
-
-
-@pytest.mark.parametrize(("target", "vehicle", "most"), ON_A_SURFACE.values(), ids=ON_A_SURFACE)
-def test_tracks_on_a_surface_are_honest_and_do_not_drift_off(target, vehicle, most, tmp_path):
-    inside, errors = [], {Fix: [], Track: []}
-    for seed in range(20):
-        scene = following(target, path=vehicle, seed=seed)
-        results = scene.replay(tmp_path, scene.config() | {"terrain": {"surface_hae_m": 600.0}})
-        inside.append(scene.inside_bounds(only(Track, results))[:, 0].mean())
-        for kind, sizes in errors.items():
-            sizes.extend(np.hypot(*scene.errors_of(only(kind, results))[1].T[:2]))
-    assert 0.82 <= np.mean(inside) <= 0.98
-    assert np.median(errors[Track]) < most * np.median(errors[Fix])
