@@ -92,6 +92,8 @@ class Observation(_Message, frozen=True):
     confidence: float | None = None
     unit_image: bool = False
     """x and y run from 0 to 1 across the image, instead of counting pixels."""
+    marked: bool = False
+    """A person's own click, which needs no confirmation."""
 
 
 class Range(_Message, frozen=True):

@@ -1,11 +1,13 @@
 """What the product publishes. One definition gives the JSON, the Python types and the schemas."""
 
-from typing import Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 Row: TypeAlias = tuple[float, float, float]
 Method: TypeAlias = Literal["laser", "terrain", "surface", "triangulation"]
+Origin: TypeAlias = Literal["track", "marked", "laser"]
+Verdict: TypeAlias = Literal["confirmed", "dismissed"]
 
 REASONS = {
     "no_position": "No GPS position at that instant",
@@ -102,6 +104,94 @@ class Track(_Published, kw_only=True):
     existence: float = 1.0
 
 
+class Find(_Published, kw_only=True):
+    """One object, for good. `time` is when it was last seen, and `updated` when this message was made.
+
+    `number` is short enough for a radio. `beside` are the numbers of near finds that were seen in one frame with it.
+    `name`, `note` and `verdict` are from the mark with that `revision`.
+    """
+
+    find_id: str
+    number: int
+    state: Literal["in_view", "last_seen", "merged"]
+    id: str | int | None
+    label: str | None
+    lat_deg: float
+    lon_deg: float
+    hae_m: float
+    msl_m: float
+    cov_ned_m2: tuple[Row, Row, Row]
+    ce90_m: float
+    le90_m: float
+    first_time: float
+    updated: float
+    sightings: int
+    moving: bool
+    origin: Origin
+    track_id: str | None = None
+    merged_into: str | None = None
+    beside: tuple[int, ...] = ()
+    name: str = ""
+    note: str = ""
+    verdict: Verdict | None = None
+    revision: int = 0
+
+
+class Mark(_Published, kw_only=True):
+    """A person's word on a find. Of two, the one with the higher `revision` counts."""
+
+    find_id: Annotated[str, Meta(pattern=r"^[\w-]{1,64}$")]
+    revision: Annotated[int, Meta(ge=1, le=2**53)]
+    name: Annotated[str, Meta(max_length=80)] = ""
+    note: Annotated[str, Meta(max_length=1000)] = ""
+    verdict: Verdict | None = None
+
+
+class Removed(_Published, kw_only=True):
+    """A find or a searched tile is no longer kept. On MQTT this is an empty payload on its topic."""
+
+    kind: Literal["find", "searched"]
+    key: str
+
+
+class Footprint(_Published, kw_only=True):
+    """Where a camera looks, from its lens. Points are latitude and longitude.
+
+    `centre` and `range_m` are where its axis meets the ground, and `outline` the image's edge on the ground.
+    Without `[terrain]`, or beyond the useful range, they are null and empty.
+    """
+
+    camera: str
+    lat_deg: float
+    lon_deg: float
+    hae_m: float
+    azimuth_deg: float
+    elevation_deg: float
+    fov_deg: tuple[float, float]
+    centre: tuple[float, float] | None = None
+    range_m: float | None = None
+    outline: list[tuple[float, float]] = []
+
+
+class Layer(Struct, frozen=True, gc=False):
+    """Ground that was seen at `resolution_m` a pixel or finer, beyond what the finer layers hold.
+
+    Each polygon is its outer ring and then its holes, as encoded polylines of six decimals. It may overlap the finer
+    layers. `area_m2` is that of this layer and the finer ones together.
+    """
+
+    resolution_m: float
+    area_m2: float
+    polygons: list[list[str]]
+
+
+class Searched(_Published, kw_only=True):
+    """All that has been seen of one tile, finest layer first. It replaces the last message with that `tile`."""
+
+    tile: str
+    layers: list[Layer]
+
+
 class Rejected(_Published, kw_only=True):
     """A sighting that gave no fix. `reason` is a stable word, and `detail` is for people."""
 
@@ -166,5 +256,19 @@ class Health(_Published, kw_only=True):
     adjustment: Adjustment | None = None
 
 
-Result: TypeAlias = Platform | Fix | Track | Rejected
-Published: TypeAlias = Result | Status | Health
+Lasting: TypeAlias = Find | Searched
+"""What is kept for the whole of a search."""
+Result: TypeAlias = Platform | Fix | Track | Rejected | Footprint | Lasting | Removed
+Published: TypeAlias = Result | Status | Health | Mark
+
+
+def moment_of(message: Published) -> float:
+    """Its place in the stream. A find may be corrected long after it was seen."""
+    return message.updated if isinstance(message, Find) else message.time
+
+
+def leaf_of(message: Lasting | Removed) -> str:
+    """What a later message must share with it to replace it, among one platform's."""
+    if isinstance(message, Removed):
+        return f"{message.kind}/{message.key}"
+    return f"find/{message.find_id}" if isinstance(message, Find) else f"searched/{message.tile}"

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from urllib.parse import parse_qs, unquote, urlsplit
 
-_DEFAULT_PORTS = {"tcp": None, "udp": None, "udpout": None, "mqtt": 1883, "mqtts": 8883}
+_DEFAULT_PORTS = {"tcp": None, "tls": None, "udp": None, "udpout": None, "mqtt": 1883, "mqtts": 8883}
 FORMS = (
     "serial://DEVICE?baud=RATE, tcp://HOST:PORT, udp://HOST:PORT, udpout://HOST:PORT, mqtt://HOST:PORT/TOPIC or a file"
 )

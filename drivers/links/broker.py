@@ -17,6 +17,8 @@ class Credentials(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True,
     ca_file: str | None = None
     cert_file: str | None = None
     key_file: str | None = None
+    server_name: str | None = None
+    """For tls:// links: the name in the server's certificate, where that is not its address."""
 
     def read_password(self) -> str | None:
         """Raises ValueError if it is not where it was said to be."""

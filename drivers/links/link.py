@@ -1,4 +1,4 @@
-"""Serial, TCP, UDP and MQTT links that reconnect by themselves."""
+"""Serial, TCP, TLS, UDP and MQTT links that reconnect by themselves."""
 
 import asyncio
 import contextlib
@@ -96,8 +96,12 @@ class Link:
         transport: asyncio.BaseTransport
         if address.scheme == "serial":
             transport, _ = await create_serial_connection(loop, lambda: receiver, address.path, baudrate=address.baud)
-        elif address.scheme == "tcp":
-            transport, _ = await loop.create_connection(lambda: receiver, address.host, address.port)
+        elif address.scheme in ("tcp", "tls"):
+            context = mqtt.tls_context(self._credentials) if address.scheme == "tls" else None
+            name = self._credentials.server_name if context else None
+            transport, _ = await loop.create_connection(
+                lambda: receiver, address.host, address.port, ssl=context, server_hostname=name
+            )
             _keep_alive(transport.get_extra_info("socket"))
         elif address.scheme == "udpout":
             transport, _ = await loop.create_datagram_endpoint(

@@ -187,10 +187,19 @@ class Tracking(_Section, frozen=True):
     coast_s: Annotated[float, Meta(gt=0, le=3600)] = 4.0
 
 
+class Search(_Section, frozen=True):
+    path: str | None = None
+    shots: bool = True
+    coarsest_m: Annotated[float, Meta(ge=0.01, le=100)] = 1.0
+    range_m: Annotated[float, Meta(ge=10, le=100_000)] = 10_000.0
+
+
 class Limits(_Section, frozen=True):
     messages_per_s: Count = 20_000
     objects_per_frame: Count = 1000
     tracks: Count = 2000
+    finds: Count = 5000
+    searched_tiles: Annotated[int, Meta(ge=16)] = 2000
 
 
 class Terrain(_Section, frozen=True):
@@ -231,13 +240,16 @@ class Record(_Section, frozen=True):
             raise ValueError(f"file_mb ({self.file_mb:g}) must not be above total_mb ({self.total_mb:g})")
 
 
-class Cot(_Section, frozen=True):
+class Cot(Credentials, frozen=True, kw_only=True):
     url: str
     interval_s: Size = 1.0
+    vehicle_type: Annotated[str, Meta(pattern=r"^a(-\w)+$")] = "a-f-G"
 
     def __post_init__(self) -> None:
-        if parse_address(self.url).scheme not in ("udp", "tcp"):
-            raise ValueError("url must be udp://HOST:PORT or tcp://HOST:PORT")
+        if parse_address(self.url).scheme not in ("udp", "tcp", "tls"):
+            raise ValueError("url must be udp://HOST:PORT, tcp://HOST:PORT or tls://HOST:PORT")
+        if self.username or self.password_env or self.password_file:
+            raise ValueError("a TAK Server knows us by our certificate; give cert_file and a key_file with no password")
 
 
 class Config(_Section, frozen=True):
@@ -247,6 +259,7 @@ class Config(_Section, frozen=True):
     errors: Errors = Errors()
     timing: Timing = Timing()
     tracking: Tracking = Tracking()
+    search: Search = Search()
     limits: Limits = Limits()
     terrain: Terrain | None = None
     mqtt: Mqtt | None = None

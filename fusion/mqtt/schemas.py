@@ -7,18 +7,20 @@ import msgspec
 
 from drivers.messages import Message
 from fusion.mqtt.topics import ROOT
-from fusion.results import Published
+from fusion.results import Published, Removed
 
-PUBLISHED = {cls.__name__.lower(): cls for cls in get_args(Published)}
-TYPES = PUBLISHED | {cls.__name__.lower(): cls for cls in get_args(Message)}
-_AT_LEAST_ONCE, _RETAINED = ("fix", "track", "status"), ("track", "status")
+PUBLISHED = {cls.__name__.lower(): cls for cls in get_args(Published) if cls is not Removed}
+TYPES = {cls.__name__.lower(): cls for cls in (*get_args(Published), *get_args(Message))}
+_KEYS = {"track": "track_id", "find": "find_id", "mark": "find_id", "searched": "tile"}
+_RETAINED = ("status", *_KEYS)
+_AT_LEAST_ONCE = ("fix", *_RETAINED)
 
 
 def json_schema(name: str) -> dict[str, Any]:
     """Draft 7, standing alone."""
     definitions = msgspec.json.schema(TYPES[name])["$defs"]
     schema = _plain(definitions[TYPES[name].__name__], definitions)
-    if name in PUBLISHED:  # every field is always sent
+    if name in PUBLISHED and name != "mark":  # every field is always sent
         schema["required"] = list(schema["properties"])
     return {"$schema": "http://json-schema.org/draft-07/schema#", **schema}
 
@@ -42,14 +44,14 @@ def asyncapi() -> dict[str, Any]:
         "info": {
             "title": "EOIR Fusion",
             "version": version("eoir-fusion"),
-            "description": "What a vehicle publishes on MQTT.",
+            "description": "What a vehicle publishes on MQTT, and the marks that it hears.",
         },
         "defaultContentType": "application/json",
         "servers": {"vehicle": {"host": "localhost:1883", "protocol": "mqtt"}},
         "channels": {name: _channel(name) for name in PUBLISHED},
         "operations": {
             f"publish_{name}": {
-                "action": "send",
+                "action": "receive" if name == "mark" else "send",
                 "channel": {"$ref": f"#/channels/{name}"},
                 "bindings": {"mqtt": {"qos": int(name in _AT_LEAST_ONCE), "retain": name in _RETAINED}},
             }
@@ -65,8 +67,8 @@ def _channel(name: str) -> dict[str, Any]:
         "parameters": {"platform": {"description": "The vehicle's id."}},
         "messages": {name: {"payload": {"$ref": f"#/components/schemas/{name}"}}},
     }
-    if name == "track":
-        channel["address"] += "/{track_id}"
-        channel["parameters"]["track_id"] = {"description": "The track's id."}
-        channel["description"] = "After a track's end, an empty payload clears its retained message."
+    if key := _KEYS.get(name):
+        channel["address"] += f"/{{{key}}}"
+        channel["parameters"][key] = {"description": f"The message's {key}."}
+        channel["description"] = "An empty payload clears the retained message, as after a track's end."
     return channel
