@@ -81,6 +81,9 @@ class Record:
     floor: Mat | None = None
     id: str | int | None = None
     label: str | None = None
+    ended: bool = False
+    heir: "Record | None" = None
+    """The track that absorbed it."""
     _votes: dict[str, float] = field(default_factory=dict)
 
     def view(self, camera: str) -> View:
@@ -152,6 +155,7 @@ class Record:
 
     def absorb(self, other: "Record") -> None:
         """Another track has proved to be the same object. The longer-lived one gives its name."""
+        other.heir = self
         if other.track_id and (not self.track_id or other.hits > self.hits):
             self.track_id, other.track_id = other.track_id, self.track_id
             self.published, other.published = other.published, self.published

@@ -22,7 +22,7 @@ from fusion.tracking.existence import Existence
 from fusion.tracking.filters import Filters
 from fusion.tracking.measurements import Measurement, SmoothedRay, as_it_is, measure
 from fusion.tracking.merging import duplicates
-from fusion.tracking.motion import DRIFTS, POSITION, VELOCITY, Motion, switches
+from fusion.tracking.motion import DRIFTS, POSITION, STATIONARY, VELOCITY, Motion, switches
 from fusion.tracking.owners import Owners, disputed, owners_of
 from fusion.tracking.rebase import rebase
 from fusion.tracking.record import Record
@@ -133,6 +133,23 @@ class Tracker:
             for record, mean in zip(self._records, means, strict=True)
             if (view := record.view(camera)).detection and view.time == pose.time
         ]
+
+    def sighted(self, pose: Pose) -> list[tuple[int, Record, Detection]]:
+        """The published tracks in a camera's latest frame: row, record and sighting. It is quicker than `followed`."""
+        camera, time = pose.rig.name, pose.time
+        return [
+            (row, record, view.detection)
+            for row, record in enumerate(self._records)
+            if record.track_id and (view := record.views.get(camera)) and view.time == time and view.detection
+        ]
+
+    def frame_s(self, camera: str) -> float | None:
+        return self._detectors[camera].frame_s if camera in self._detectors else None
+
+    def motion(self, row: int) -> tuple[float, Vec]:
+        """The chance that a track stands, and its mean velocity."""
+        chances = self._filters.chances[row]
+        return float(chances[STATIONARY]), tuple(chances.dot(self._filters.states[row, :, VELOCITY, 0]).tolist())
 
     def idle(self, time: float, pose_at: Callable[[str, float], Pose | None]) -> list[Track]:
         """Detectors say nothing when they see nothing. Stand in for the frames that should have come by `time`.
@@ -357,6 +374,8 @@ class Tracker:
             if self._records[row].track_id and self._records[row].published
         ]
         ended = reports(self._records, named, filters, self._residual, time, 0.0)
+        for row in rows:
+            self._records[row].ended = True
         kept = sorted(set(range(len(self._records))) - set(rows))
         self._filters.keep(kept)
         self._records = [self._records[row] for row in kept]
