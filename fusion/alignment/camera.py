@@ -93,16 +93,25 @@ class CameraState:
 
     def pose(self, time: float, patience: Patience) -> Pose:
         """Raises NotYet or Refusal."""
-        lags_s = self.lags_s
-        try:
-            pose, sample = self._read(time, lags_s, patience)
-        except Refusal:
-            if lags_s == _NO_LAGS:
-                raise
-            pose, sample = self._read(time, _NO_LAGS, patience)  # a photograph has samples of its own instant alone
+        pose, sample = self._read_lagged(time, patience)
         if self.timed or self._jitter_s:
             pose.rates, pose.jitter_s = self._latest_rates(pose, sample), self._jitter_s
         return pose
+
+    def glance(self, time: float) -> Pose | None:
+        """From the samples at hand, and without the rates that only an error bound needs."""
+        try:
+            return self._read_lagged(time, Patience.NONE)[0]
+        except Refusal:
+            return None
+
+    def _read_lagged(self, time: float, patience: Patience) -> tuple[Pose, Sample]:
+        try:
+            return self._read(time, self.lags_s, patience)
+        except Refusal:
+            if self.lags_s == _NO_LAGS:
+                raise
+            return self._read(time, _NO_LAGS, patience)  # a photograph has samples of its own instant alone
 
     def rates_around(self, pose: Pose) -> Rates:
         """From either side of a pose's instant where the samples allow, so that its own noise is not in them."""
