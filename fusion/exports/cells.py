@@ -3,7 +3,10 @@
 import html
 import re
 
-from fusion.results import Fix, Track
+from drivers.times import format_iso
+from fusion.results import Find, Fix, Track
+
+XML_DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
 
 
 def spreadsheet_text(text: str) -> str:
@@ -17,8 +20,22 @@ def xml_text(text: str) -> str:
     return html.escape(re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", text))
 
 
-def name_of(message: Fix | Track) -> str:
+def name_of(message: Find | Fix | Track) -> str:
     """What people call it."""
+    if isinstance(message, Find):
+        return f"{message.number} {message.name or message.label or ('find' if message.id is None else message.id)}"
     if message.label or message.id is not None:
         return message.label or str(message.id)
     return message.track_id if isinstance(message, Track) else "fix"
+
+
+def facts_of(find: Find) -> str:
+    """For whoever goes there."""
+    state = (
+        ["moving"] * find.moving
+        + [f"{find.sightings} sighting{'s' * (find.sightings != 1)}"]
+        + ([find.verdict] if find.verdict else [])
+    )
+    seen = format_iso(find.time)[:19].replace("T", " ")
+    errors = f"CE90 {find.ce90_m:.1f} m, LE90 {find.le90_m:.1f} m"
+    return f"{errors}. Last seen {seen} UTC; {', '.join(state)}. {find.note}".rstrip()

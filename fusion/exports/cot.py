@@ -1,72 +1,120 @@
-"""Cursor-on-Target, for TAK. Tracks are sent as unknown things on the ground: this program only observes."""
+"""Sends Cursor-on-Target."""
 
 import asyncio
 import contextlib
 import logging
 import math
+from collections import deque
 from collections.abc import AsyncIterator
 
 from drivers.links.link import Link
-from drivers.times import format_iso
 from fusion.config.schema import Cot
-from fusion.exports.cells import name_of, xml_text
-from fusion.geodesy.evaluate import DEG
-from fusion.results import Result, Track
+from fusion.exports import cot_events
+from fusion.results import Find, Footprint, Platform, Removed, Result, Track
 
 log = logging.getLogger("fusion")
 
-_CE90_SIGMAS, _LE90_SIGMAS = 2.146, 1.645
-
-
-def event(track: Track, patience_s: float = 0.0) -> bytes:
-    """`ce` and `le` are one sigma. `ce` is that of the circle with the same CE90 as the real ellipse."""
-    north, east, _ = track.velocity_ned_mps
-    now, stale = format_iso(track.time), format_iso(track.stale_time + patience_s * (track.state != "ended"))
-    uid = xml_text(f"fusion.{track.platform}.{track.track_id}")
-    errors = f'ce="{track.ce90_m / _CE90_SIGMAS:.2f}" le="{track.le90_m / _LE90_SIGMAS:.2f}"'
-    return (
-        '<?xml version="1.0" encoding="UTF-8" standalone="yes"?>\n'
-        f'<event version="2.0" uid="{uid}" type="a-u-G" how="m-f" time="{now}" start="{now}" stale="{stale}">'
-        f'<point lat="{track.lat_deg:.8f}" lon="{track.lon_deg:.8f}" hae="{track.hae_m:.2f}" {errors}/>'
-        f'<detail><contact callsign="{xml_text(name_of(track))}"/>'
-        f'<track course="{math.atan2(east, north) * DEG % 360:.1f}" speed="{math.hypot(north, east):.2f}"/>'
-        f"<remarks>{track.state}, seen from {xml_text(track.platform)}</remarks></detail></event>"
-    ).encode()
+MAX_OWED = 20_000
+_TICK_S, _PER_TICK = 0.05, 20  # markers after an outage: 5,000 take 13 s, and do not overrun a datagram socket
+_REPEAT_S = 60.0  # a datagram may be lost, and a TAK that starts later has heard nothing
 
 
 class CotSender:
-    """Nothing is queued: while the link is down or full, events are counted and dropped."""
+    """Markers wait for the link, and are all sent anew when it opens. Other events are then counted and dropped."""
 
     def __init__(self, config: Cot) -> None:
         self.lost = 0
         self.opened = asyncio.Event()
-        self._interval_s = config.interval_s
-        self._link = Link(config.url.replace("udp://", "udpout://", 1), lambda data: None, self._on_state)
-        self._sent: dict[str, float] = {}
+        self._config, self._now = config, 0.0
+        url = config.url.replace("udp://", "udpout://", 1)
+        self._link = Link(url, lambda data: None, self._on_state, credentials=config)
+        self._sent: dict[tuple[str, str], float] = {}
+        self._view: Footprint | None = None
+        self._finds: dict[str, Find] = {}
+        self._owed: dict[str, str] = {}
+        """The platform of each find whose marker, or its deletion, is still to be sent."""
+        self._round: deque[str] = deque()
 
     def put(self, result: Result) -> None:
-        if not isinstance(result, Track):
-            return
-        if result.state == "ended":
-            self._sent.pop(result.track_id, None)
-        elif 0 <= result.time - self._sent.get(result.track_id, -math.inf) < self._interval_s - 1e-6:
-            return
-        else:
-            self._sent[result.track_id] = result.time
-        self.lost += not self._link.send(event(result, self._interval_s))
+        patience_s = self._config.interval_s
+        if isinstance(result, Track):
+            if result.state == "ended":
+                self._sent.pop(("track", result.track_id), None)
+            if result.state == "ended" or self._is_due("track", result.track_id, result.time, patience_s):
+                self._send(cot_events.track_event(result, patience_s))
+        elif isinstance(result, Platform):
+            self._now = result.time
+            if self._is_due("vehicle", "", result.time, max(patience_s, 1.0)):
+                view = self._view if self._view and abs(result.time - self._view.time) < 3 else None
+                self._send(cot_events.vehicle_event(result, view, self._config.vehicle_type, patience_s))
+        elif isinstance(result, Footprint):
+            self._view = result
+            if result.outline and self._is_due("footprint", result.camera, result.time, patience_s):
+                self._send(cot_events.footprint_event(result, patience_s))
+        elif isinstance(result, Find):
+            self._now = max(self._now, result.updated)
+            self._owe(result.platform, result.find_id, result)
+        elif isinstance(result, Removed) and result.kind == "find":
+            self._owe(result.platform, result.key, None)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        task = asyncio.create_task(self._link.run())
+        tasks = [asyncio.create_task(job) for job in (self._link.run(), self._keep_marking())]
         try:
             yield
+            while self._owed and self._pay():
+                await asyncio.sleep(_TICK_S)
         finally:
-            task.cancel()
-            await asyncio.wait([task])
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
             await asyncio.sleep(0)  # closing sends what is buffered
+
+    def _is_due(self, kind: str, key: str, time: float, interval_s: float) -> bool:
+        if 0 <= time - self._sent.get((kind, key), -math.inf) < interval_s - 1e-6:
+            return False
+        self._sent[kind, key] = time
+        return True
+
+    def _send(self, event: bytes) -> None:
+        self.lost += not self._link.send(event)
+
+    def _owe(self, platform: str, find_id: str, find: Find | None) -> None:
+        if find and find.state != "merged" and find.verdict != "dismissed":
+            self._finds[find_id] = find
+        else:
+            self._finds.pop(find_id, None)
+        self._owed[find_id] = platform
+        if len(self._owed) > MAX_OWED:
+            del self._owed[next(iter(self._owed))]
+            self.lost += 1
+
+    def _pay(self) -> bool:
+        """False if the link took nothing."""
+        for count, (find_id, platform) in enumerate(list(self._owed.items())[:_PER_TICK]):
+            find = self._finds.get(find_id)
+            event = (
+                cot_events.find_event(find, self._now) if find else cot_events.deletion(platform, find_id, self._now)
+            )
+            if not self._link.send(event):
+                return count > 0
+            del self._owed[find_id]
+        return True
+
+    async def _keep_marking(self) -> None:
+        loop = asyncio.get_running_loop()
+        repeat_at = loop.time() + _REPEAT_S
+        while True:
+            await asyncio.sleep(_TICK_S)
+            if self._link.address.datagrams and loop.time() >= repeat_at and not self._round:
+                self._round, repeat_at = deque(self._finds), loop.time() + _REPEAT_S
+            if self._round and not self._owed and (find := self._finds.get(self._round.popleft())):
+                self._owed[find.find_id] = find.platform
+            self._pay()
 
     def _on_state(self, fault: str | None) -> None:
         if fault:
             log.warning("Cursor-on-Target: %s; trying again", fault, extra={"topic": "cot"})
         else:
+            self._owed |= {find_id: find.platform for find_id, find in self._finds.items()}
             self.opened.set()

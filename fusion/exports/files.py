@@ -11,7 +11,8 @@ import msgspec
 
 from fusion.config import ConfigError
 from fusion.exports.geojson import GeoJson
-from fusion.exports.markup import Gpx, Kml
+from fusion.exports.gpx import Gpx
+from fusion.exports.kml import Kml
 from fusion.exports.report import Report
 from fusion.exports.summary import Summary
 from fusion.exports.table import Csv

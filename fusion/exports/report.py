@@ -7,9 +7,10 @@ from typing import BinaryIO, Generic, TypeVar
 from drivers.times import format_iso
 from fusion.exports import charts
 from fusion.exports.cells import name_of, xml_text
+from fusion.exports.search import Area, area_words
 from fusion.exports.summary import SourceSummary, Summary
 from fusion.exports.trails import Vertex
-from fusion.results import REASONS, Adjustment, Fix, Platform, Result, Track
+from fusion.results import REASONS, Adjustment, Find, Fix, Platform, Result, Track
 
 MAX_TRACKS = 1000
 
@@ -64,14 +65,16 @@ class Report:
             (last, [*trail.items, Vertex(last.time, last.lat_deg, last.lon_deg, None, None)])
             for last, trail in self._tracks.values()
         ]
+        finds, areas = summary.search.finds(dismissed=True), summary.search.areas()
         totals = {
+            "finds": len(summary.search.finds()),
             "positions": summary.positions,
             "fixes": summary.fixes.total(),
             "tracks": summary.tracks,
             "rejected": summary.rejections.total(),
         }
-        maps = charts.plan_view(self._vehicle.items, self._fixes.items, tracks, "The whole run")
-        maps += charts.plan_view([], self._fixes.items, tracks, "The tracks", 440) if tracks else ""
+        overview = charts.search_view(self._vehicle.items, summary.search.finds(), areas)
+        detail = charts.track_view(self._fixes.items, tracks)
         errors = charts.error_chart({name: sample.items for name, sample in self._errors.items()}, start, end)
         style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
         name = xml_text(self._platform or "no results")
@@ -80,9 +83,10 @@ class Report:
 <title>EOIR Fusion: {name}</title><link rel="icon" href="data:,"><style>{style}</style>
 <h1>EOIR Fusion report: {name}</h1><p>{_utc(start)} to {_utc(end)} UTC</p>
 <div class="totals">{"".join(f"<div><b>{count:,}</b>{what}</div>" for what, count in totals.items())}</div>
-<h2>Map</h2><p>Blue is the vehicle and grey the fixes. A track ends in its CE90 circle.</p>
-{maps or "<p>No positions.</p>"}
-<h2>Tracks</h2>{self._track_table(summary.tracks)}
+<h2>Finds</h2><p>Each is in its CE90 circle. Blue is the vehicle, and green the ground that was seen.</p>
+{overview or "<p>No positions.</p>"}{_table(_FIND_COLUMNS, map(_find_row, finds))}
+<h2>Searched ground</h2>{_table(("At this or finer", "Area"), map(_area_row, areas[::-1]))}
+<h2>Tracks</h2><p>Grey are the fixes. A track ends in its CE90 circle.</p>{detail}{self._track_table(summary.tracks)}
 <h2>Error over time</h2><p>CE90 of the fixes (grey) and the tracks (orange).</p>{errors or "<p>No fixes.</p>"}
 <h2>Sensor errors</h2>{_adjustment(summary.adjustment)}
 <h2>Sensors</h2>{_table(_SENSOR_COLUMNS, (_sensor_row(source, start, end) for source in summary.sources))}
@@ -104,6 +108,26 @@ class Report:
         )
         table = _table(("Name", "Track", "Seen", "Last position", "MSL m", "HAE m", "CE90 m", "LE90 m"), rows)
         return table + (f"<p>These are the first {MAX_TRACKS} of {total}.</p>" if total > MAX_TRACKS else "")
+
+
+_FIND_COLUMNS = ("Find", "Position", "CE90 m", "MSL m", "Seen", "Sightings", "Remarks")
+
+
+def _find_row(find: Find) -> Sequence[str]:
+    place = f"{find.lat_deg:.6f},{find.lon_deg:.6f}"
+    return (
+        f"<strong>{xml_text(name_of(find))}</strong>",
+        f'<a href="geo:{place};u={find.ce90_m:.1f}">{place.replace(",", ", ")}</a>',
+        f"{find.ce90_m:.1f}",
+        f"{find.msl_m:.1f}",
+        f"{_utc(find.first_time)[11:]} to {_utc(find.time)[11:]}",
+        f"{find.sightings:,}",
+        xml_text("; ".join(filter(None, ("moving" * find.moving, find.verdict, find.note)))),
+    )
+
+
+def _area_row(area: Area) -> Sequence[str]:
+    return f"{area.resolution_m:g} m a pixel", area_words(area.area_m2)
 
 
 _SENSOR_COLUMNS = ("Source", "Rates", "Unusable", "Gaps", "Activity")
@@ -148,7 +172,8 @@ def _rejection_rows(summary: Summary) -> Iterable[Sequence[str]]:
 def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """The cells are HTML already."""
     body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>\n" for row in rows)
-    return f"<table><tr><th>{'</th><th>'.join(columns)}</th></tr>\n{body}</table>" if body else "<p>None.</p>"
+    head = f"<tr><th>{'</th><th>'.join(columns)}</th></tr>"
+    return f'<div class="scroll"><table>{head}\n{body}</table></div>' if body else "<p>None.</p>"
 
 
 def _utc(time: float) -> str:

@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from fusion.results import REASONS, Adjustment, Fix, Platform, Result, Track
+from fusion.exports.search import Search, area_words
+from fusion.results import REASONS, Adjustment, Fix, Platform, Rejected, Result, Track
 
 
 @dataclass(slots=True)
@@ -31,6 +32,7 @@ class Summary:
     examples: dict[str, str] = field(default_factory=dict)
     dropped: Counter[str] = field(default_factory=Counter)
     adjustment: Adjustment | None = None
+    search: Search = field(default_factory=Search)
     _open: set[str] = field(default_factory=set)
 
     def count(self, results: Iterable[Result]) -> None:
@@ -45,9 +47,11 @@ class Summary:
                 self.fixes[result.method] += 1
             elif isinstance(result, Platform):
                 self.positions += 1
-            else:
+            elif isinstance(result, Rejected):
                 self.rejections[result.reason] += 1
                 self.examples.setdefault(result.reason, result.detail)
+            else:
+                self.search.add((result,))
 
     def lines(self) -> list[str]:
         lines = [f"Messages read  {sum(source.messages for source in self.sources)}"]
@@ -59,6 +63,8 @@ class Summary:
         lines += [f"Tracks         {self.tracks}", f"Rejected       {self.rejections.total()}"]
         for reason, count in self.rejections.most_common():
             lines.append(f"  {reason}: {count}. {REASONS[reason]}. First: {self.examples[reason]}")
+        lines.append(f"Finds          {len(self.search.finds())}")
+        lines += [f"Searched       {area_words(area_m2)}"] if (area_m2 := self.search.area_m2()) else []
         lines += [f"Warning        {warning}" for warning in (self.adjustment.warnings if self.adjustment else ())]
         return lines + ([f"Left out       {_tally(+self.dropped)}"] if +self.dropped else [])
 

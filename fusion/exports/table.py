@@ -20,6 +20,7 @@ COLUMNS = (
     *("camera", "method", "range_m", "azimuth_deg", "elevation_deg", "flags"),
     *("yaw_deg", "pitch_deg", "roll_deg", "reason", "detail", "run_id"),
     *("x_px", "y_px", "confidence", "existence"),
+    *("find_id", "number", "name", "note", "verdict", "sightings", "moving", "first_time", "merged_into"),
 )
 
 
