@@ -10,17 +10,20 @@ if TYPE_CHECKING:
     from fusion.applications.sensitivity import coverage
     from fusion.config import Config, ConfigError, load_config
     from fusion.engine import Engine
-    from fusion.mqtt.subscriber import subscribe
-    from fusion.results import Fix, Platform, Rejected, Track
+    from fusion.mqtt.subscriber import subscribe, subscribe_finds
+    from fusion.results import Find, Fix, Footprint, Platform, Rejected, Searched, Track
     from fusion.runtime.replay import replay
 
 __all__ = [
     "Config",
     "ConfigError",
     "Engine",
+    "Find",
     "Fix",
+    "Footprint",
     "Platform",
     "Rejected",
+    "Searched",
     "Track",
     "coverage",
     "crest",
@@ -29,6 +32,7 @@ __all__ = [
     "point",
     "replay",
     "subscribe",
+    "subscribe_finds",
 ]
 
 # Imported on first use, so that `fusion.geodesy` and a subscriber each load only what they need.
@@ -39,8 +43,8 @@ _HOMES = {
     "fusion.applications.sensitivity": ("coverage",),
     "fusion.config": ("Config", "ConfigError", "load_config"),
     "fusion.engine": ("Engine",),
-    "fusion.mqtt.subscriber": ("subscribe",),
-    "fusion.results": ("Fix", "Platform", "Rejected", "Track"),
+    "fusion.mqtt.subscriber": ("subscribe", "subscribe_finds"),
+    "fusion.results": ("Find", "Fix", "Footprint", "Platform", "Rejected", "Searched", "Track"),
     "fusion.runtime.replay": ("replay",),
 }
 

@@ -1,8 +1,8 @@
 """The pipeline, with no I/O and no clock. Live running, replay and tests all drive this.
 
-bytes ─► alignment ─► geolocation ─► tracking ─► results
-             ▲             ▲          ▲    │
-             └─────────────┴── adjustment ◄┘
+bytes ─► alignment ─► geolocation ─► tracking ─► finds ─► results
+             ▲             ▲            ▲        ▲   │
+             └─────────────┴────────────┴── adjustment ◄┘
 """
 
 import math
@@ -17,10 +17,13 @@ from fusion.alignment.aligner import Aligner, Batches
 from fusion.alignment.intake import Entry
 from fusion.alignment.waiting import Epoch, Frame
 from fusion.config.schema import Config
+from fusion.finds.finder import Finder
+from fusion.finds.shots import BURST_GAP_S
+from fusion.finds.surveyor import Surveyor
 from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection, Located, Locator
 from fusion.geolocation.pose import Pose
-from fusion.results import Fix, Rejected, Result, Track
+from fusion.results import Find, Fix, Lasting, Mark, Rejected, Result, Searched, Track, moment_of
 from fusion.terrain import open_ground
 from fusion.terrain.ground import Ground
 from fusion.tracking.owners import Owners
@@ -51,9 +54,11 @@ class Engine:
         self.locators = {name: Locator(config, self.ground) for name in self.aligner.sensors.cameras}
         self.tracker = Tracker(config)
         self.adjuster = Adjuster(config, self.aligner.sensors.cameras, self.ground)
+        self.finder = Finder(config, self.adjuster.estimate, self.tracker)
+        self.surveyor = Surveyor(config, self.ground, self._glance)
         self.clock, self.intakes = self.aligner.clock, self.aligner.intakes
         self.rejections: Counter[str] = Counter()
-        self.seq = 0
+        self.seq, self._time, self._burst_ends = 0, 0.0, math.inf
         self._parts: dict[tuple[str, float], list[Detection]] = {}
         self._estimate = Estimate([], np.zeros(0), np.zeros((0, 0)))
         self._adopt(self.adjuster.estimate)
@@ -78,7 +83,10 @@ class Engine:
     def next_deadline(self) -> float:
         """The next arrival time at which there is something to do even if nothing comes."""
         now = self.aligner.waiting.now or 0.0
-        return min((time for time in (*self.aligner.deadlines(), self._stall_at()) if time > now), default=math.inf)
+        return min(
+            (time for time in (*self.aligner.deadlines(), self._stall_at(), self._burst_ends) if time > now),
+            default=math.inf,
+        )
 
     def ingest(self, entries: list[Entry]) -> list[Result]:
         """A plain log: take messages in order of time. Results trail them far enough to interpolate."""
@@ -87,6 +95,35 @@ class Engine:
     def close(self) -> list[Result]:
         """Answer all that waits, and end every track."""
         return results_of(self.steps(self.aligner.close(), last=True))
+
+    def restore(self, saved: Sequence[Lasting]) -> list[Result]:
+        """Go on with a search, from the last message on each find and searched tile. They are all given again."""
+        self.finder.memory.restore(each for each in saved if isinstance(each, Find))
+        self.surveyor.restore(each for each in saved if isinstance(each, Searched))
+        self._time = max([self._time, *map(moment_of, saved)])
+        return self._numbered(Step(self._all_news())).results
+
+    def search(self) -> list[Lasting]:
+        """What `restore` takes."""
+        finds = [item.said for item in self.finder.memory.items.values() if item.said]
+        return [*finds, *self.surveyor.everything(self._time)]
+
+    def mark(self, mark: Mark) -> list[Result]:
+        """Take a person's word on a find."""
+        self.finder.memory.mark(mark)
+        return self._numbered(Step([*self.finder.memory.news(self._time)])).results
+
+    def clear(self) -> list[Result]:
+        """Begin a new search. What was learned of the sensors stays."""
+        self.finder.clear()
+        self.surveyor.clear()
+        return self._numbered(Step(self._all_news())).results
+
+    def dropped(self) -> Counter[str]:
+        """What the stages' limits have cost."""
+        dropped = self.tracker.dropped + self.finder.memory.dropped + self.surveyor.dropped
+        dropped["position_jumps"] = self.aligner.sensors.positions.jumps
+        return dropped
 
     def steps(self, batches: Batches, last: bool = False) -> Iterator[Step]:
         """Run the stages on what the aligner gives. Until the next step is asked for, the tracks stand as they are."""
@@ -98,17 +135,24 @@ class Engine:
             in_turn = iter(located)
             for item in batch:
                 if isinstance(item, Frame):
-                    yield self._numbered(self._track(next(in_turn)))
+                    yield self._numbered(self._find(self._track(next(in_turn))))
                 else:
                     yield self._numbered(self._epoch(item) if isinstance(item, Epoch) else Step([item]))
             for _, pose, _, detections in reversed(located):
                 if pose and detections and self.adjuster.is_due(pose):
-                    self.adjuster.add(pose, detections, self.tracker.followed(pose))
+                    followed = self.tracker.followed(pose)
+                    self.adjuster.add(pose, detections, followed, self.finder.find_of)
                     self._adopt(self.adjuster.estimate)
                     break
-        if last or (self.aligner.waiting.now or -math.inf) >= self._stall_at():
-            self.aligner.waiting.last_frame = None
-            yield self._numbered(Step([*self.tracker.end_all()]))
+        now = self.aligner.waiting.now or -math.inf
+        if last or now >= self._stall_at():
+            self.aligner.waiting.last_frame, self.finder.urgent = None, True
+            ended = self.tracker.end_all()
+            yield self._numbered(Step([*ended, *(self._all_news() if last else self.finder.news(self._time))]))
+        if now >= self._burst_ends:
+            self._burst_ends = math.inf
+            self.finder.end_bursts()
+            yield self._numbered(Step([*self.finder.news(self._time)]))
 
     def pose_at(self, camera: str, time: float) -> Pose | None:
         """Corrected, if the samples at hand cover that instant."""
@@ -143,6 +187,16 @@ class Engine:
         step.results.extend(tracks)
         return step
 
+    def _find(self, step: Step) -> Step:
+        assert step.pose
+        self._time = step.pose.time
+        if self.finder.shoot(step.located) and (now := self.aligner.waiting.now):
+            self._burst_ends = now + BURST_GAP_S + _STALL_MARGIN_S  # should the vehicle's positions stop too
+        if step.detections:
+            self.finder.see(step.pose, step.detections, [each for each in step.results if type(each) is Track])
+        step.results.extend(self.finder.news(self._time))
+        return step
+
     def _adopt(self, estimate: Estimate) -> None:
         """The way back from the adjustment: to the cameras' times, to frames under way, and to the tracks."""
         if estimate is self._estimate:
@@ -152,11 +206,20 @@ class Engine:
             camera.lags_s, camera.timed = estimate.lags_s(name), estimate.is_timed(name)
         self._parts = {key: [each.under(estimate) for each in part] for key, part in self._parts.items()}
         self.tracker.adopt(estimate)
+        self.finder.adopt(estimate)
 
     def _epoch(self, epoch: Epoch) -> Step:
-        if epoch.frames_due is None:
-            return Step([epoch.platform])
-        return Step([*self.tracker.idle(epoch.frames_due, self.pose_at), epoch.platform])
+        self._time = epoch.platform.time
+        tracks = [] if epoch.frames_due is None else self.tracker.idle(epoch.frames_due, self.pose_at)
+        looks = self.surveyor.look(self.locators, self._time)
+        return Step([*tracks, epoch.platform, *self.finder.news(self._time), *looks])
+
+    def _glance(self, camera: str, time: float) -> Pose | None:
+        pose = self.aligner.sensors.cameras[camera].glance(time)
+        return pose and self._estimate.correct(pose)
+
+    def _all_news(self) -> list[Result]:
+        return [*self.finder.news(self._time, last=True), *self.surveyor.news(self._time, last=True)]
 
     def _stall_at(self) -> float:
         """When to end the tracks, should every sensor fall silent."""

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fusion.adjustment.anchors import Recruiter
+from fusion.adjustment.anchors import FindOf, Recruiter
 from fusion.adjustment.findings import corrections_of, warnings_of
 from fusion.adjustment.hypotheses import Mask
 from fusion.adjustment.keyframes import Anchor, Keyframe, anchors_of, follow_ground, rows_of, without
@@ -89,10 +89,10 @@ class Adjuster:
         recent = sum(pose.time - time < 3 * _WATCH_S for time in self._turns.values())
         return pose.time - self._turns.get(pose.rig.name, -math.inf) >= (recent - 1) * KEYFRAME_S
 
-    def add(self, pose: Pose, detections: Sequence[Detection], followed: Sequence[Followed]) -> None:
+    def add(self, pose: Pose, detections: Sequence[Detection], followed: Sequence[Followed], find_of: FindOf) -> None:
         """Make a keyframe of a frame, if it has anything that may stand still, and take a step."""
         window = self._window
-        if not (chosen := self._recruiter.choose(pose, detections, followed, anchors_of(window.keyframes))):
+        if not (chosen := self._recruiter.choose(pose, detections, followed, anchors_of(window.keyframes), find_of)):
             self._due = pose.time + _RETRY_S
             return
         learning = len(self.estimate.columns) or any(self._priors.drift_sigmas(self._unstated, pose))

@@ -1,7 +1,7 @@
 """Which of a frame's sightings go into a keyframe."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -20,6 +20,9 @@ _BAN_S = 30.0  # a mover may have stopped by then
 # An id that turns up this share of the range from its anchor, so many times running, has gone to something else.
 _FURTHEST_SHARE, _MOST_STRAYS = 0.3, 3
 
+FindOf = Callable[[Hashable], Hashable | None]
+"""A track's find, once that is known. Through it, a later pass adds to the same anchor."""
+
 
 class Recruiter:
     def __init__(self, landmarks: Mapping[str, Landmark]) -> None:
@@ -32,7 +35,12 @@ class Recruiter:
         self._banned[anchor.key] = time
 
     def choose(
-        self, pose: Pose, detections: Sequence[Detection], followed: Sequence[Followed], anchors: Sequence[Anchor]
+        self,
+        pose: Pose,
+        detections: Sequence[Detection],
+        followed: Sequence[Followed],
+        anchors: Sequence[Anchor],
+        find_of: FindOf,
     ) -> list[tuple[Anchor, Detection]]:
         """Landmarks, then trusted anchors, then those on trial, then the slowest newcomers."""
         self._banned = {key: time for key, time in self._banned.items() if abs(pose.time - time) < _BAN_S}
@@ -47,7 +55,7 @@ class Recruiter:
         self.movers = 0
         for each in sorted(followed, key=lambda each: each.speed_mps):
             name = each.detection.observation.id
-            key = each.track if name is None else (pose.rig.name, name)
+            key = self._key(each.track, find_of(each.track), known) if name is None else (pose.rig.name, name)
             if str(name) in self._landmarks:
                 continue
             if each.speed_mps > fastest_mps or key in self._banned:
@@ -62,6 +70,17 @@ class Recruiter:
                 new.append((Anchor(key, np.array(each.ecef), pose.time), each.detection))
         trusted.sort(key=lambda pair: -pair[0].seen)
         return [*chosen.values(), *trusted[:_MOST_TRUSTED], *on_trial, *new, *trusted[_MOST_TRUSTED:]][:MAX_SIGHTINGS]
+
+    def _key(self, track: Hashable, find: Hashable | None, known: dict[Hashable, Anchor]) -> Hashable:
+        """What a track gathered before it had a find goes to that, unless the find has an anchor already."""
+        if find is None:
+            return track
+        if track in self._banned:
+            self._banned[find] = self._banned.pop(track)
+        if track in known and find not in known:
+            known[find] = known.pop(track)
+            known[find].key = find
+        return find
 
 
 def _is_near(anchor: Anchor, sighted: Followed, pose: Pose) -> bool:

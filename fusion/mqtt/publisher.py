@@ -16,8 +16,9 @@ from drivers.links.address import redact
 from drivers.links.broker import parse_broker
 from fusion.config.schema import Mqtt
 from fusion.mqtt.outbox import Letter, Outbox
+from fusion.mqtt.subscriber import read_message
 from fusion.mqtt.topics import ROOT, topic_of
-from fusion.results import Fix, Published, Status, Track
+from fusion.results import Find, Fix, Mark, Published, Removed, Searched, Status, Track
 
 log = logging.getLogger("fusion")
 
@@ -41,7 +42,11 @@ class Publisher:
         clock: Callable[[], float],
         outbox: Path | None,
         replay: bool = False,
+        on_mark: Callable[[Mark], None] | None = None,
+        fresh: bool = False,
     ) -> None:
+        """A `fresh` run has saved no search, and takes that of earlier runs off the broker."""
+        self._kinds = ("track", "find", "searched", "mark") if fresh else ("track",)
         self.outbox = Outbox(outbox, config.outbox_messages)
         self.dropped: Counter[str] = Counter()
         self.fault: str | None = "not yet connected"
@@ -50,6 +55,8 @@ class Publisher:
         self._fresh: deque[Letter] = deque()
         self._backlog: deque[Letter] = deque()
         self._tracks: dict[str, Letter] = {}
+        self._lasting: dict[str, Letter] = {}
+        self._on_mark, self._marked = on_mark, set[str]()
         self._last_sent: dict[str, Track] = {}
         self._read_to = self._backlog_to = 0
         self._sending: set[asyncio.Task[None]] = set()
@@ -65,15 +72,26 @@ class Publisher:
         if isinstance(message, Track) and message.state != "ended":
             if not (letter := self._track_letter(topic, message)):
                 return
+        elif isinstance(message, Find | Searched):
+            letter = self._lasting[topic] = Letter(0, topic, _encode(message), retain=True)
+        elif isinstance(message, Removed):
+            self._lasting.pop(topic, None)
+            if (marked := f"{ROOT}/{self._platform}/mark/{message.key}") in self._marked:
+                self._marked.remove(marked)
+                self._queue(self.outbox.add(marked, b"", ends_track=True))
+            letter = self.outbox.add(topic, b"", ends_track=True)
         elif isinstance(message, Fix | Track):
             self._tracks.pop(topic, None)
             self._last_sent.pop(topic, None)
             letter = self.outbox.add(topic, _encode(message), ends_track=isinstance(message, Track))
         else:
             letter = Letter(0, topic, _encode(message), qos=0)
+        self._queue(letter)
+
+    def _queue(self, letter: Letter) -> None:
         if self._client is None:
             self.dropped["unsent_while_offline"] += not letter.qos
-        elif len(self._fresh) < MAX_FRESH:
+        elif len(self._fresh) < MAX_FRESH + len(self._lasting):
             self._fresh.append(letter)
             self._pump()
         else:
@@ -124,7 +142,7 @@ class Publisher:
     def _start_over(self) -> None:
         """Only each track's latest message matters now, and the fixes are safe in the outbox."""
         self.dropped["superseded_in_queue"] += sum(not letter.number for letter in self._fresh)
-        self._fresh = deque(self._tracks.values())
+        self._fresh = deque([*self._tracks.values(), *self._lasting.values()])
         self._backlog_to = self.outbox.last
 
     def _pump(self) -> None:
@@ -137,8 +155,9 @@ class Publisher:
             task.add_done_callback(self._sent)
 
     async def _send(self, client: aiomqtt.Client, letter: Letter) -> None:
-        await client.publish(letter.topic, letter.payload, letter.qos, letter.retain)
-        if letter.ends_track and letter.topic not in self._tracks:
+        if letter.payload or not letter.ends_track:
+            await client.publish(letter.topic, letter.payload, letter.qos, letter.retain)
+        if letter.ends_track and letter.topic not in self._tracks and letter.topic not in self._lasting:
             await client.publish(letter.topic, b"", 1, retain=True)
         if letter.number:
             self.outbox.acknowledge(letter.number)
@@ -211,11 +230,11 @@ class Publisher:
                 raise TimeoutError
 
     async def _clear_leftovers(self, client: aiomqtt.Client) -> None:
-        """Clear the retained tracks of a run that crashed. Reading also notices a lost connection."""
-        pattern = f"{ROOT}/{self._platform}/track/+"
+        """Clear the tracks that a crash left retained, and then hear marks. Reading also notices a lost connection."""
+        patterns = [f"{ROOT}/{self._platform}/{kind}/+" for kind in self._kinds]
         if not self._replay:
             ending = await self.outbox.ending_topics()
-            await client.subscribe(pattern)
+            await client.subscribe([(pattern, 0) for pattern in patterns])
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_RETAINED_S):
                     async for message in client.messages:
@@ -223,11 +242,17 @@ class Publisher:
                             message.retain
                             and (topic := message.topic.value) not in self._tracks
                             and topic not in ending
+                            and topic.replace("/mark/", "/find/") not in self._lasting
                         ):
                             self._fresh.append(Letter(0, topic, b"", retain=True))
-            await client.unsubscribe(pattern)
-        async for _ in client.messages:
-            pass
+            await client.unsubscribe(patterns)
+        if self._on_mark:
+            await client.subscribe(f"{ROOT}/{self._platform}/mark/+", qos=1)
+        async for message in client.messages:
+            if self._on_mark and isinstance(mark := read_message(message.topic.value, message.payload), Mark):
+                if f"{ROOT}/{self._platform}/find/{mark.find_id}" in self._lasting:
+                    self._marked.add(message.topic.value)
+                self._on_mark(mark)
 
     def _status(self, state: Literal["online", "offline", "lost"]) -> tuple[str, bytes]:
         status = Status(

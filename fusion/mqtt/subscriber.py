@@ -5,15 +5,17 @@ import contextlib
 import logging
 from collections import OrderedDict
 from collections.abc import AsyncGenerator, Callable, Hashable
+from typing import Any
 
+import aiomqtt
 import msgspec
 
 from drivers.links import mqtt, retry
 from drivers.links.address import redact
 from drivers.links.broker import Credentials, parse_broker
 from fusion.config.schema import check_name
-from fusion.mqtt.topics import ROOT
-from fusion.results import Fix, Published, Status, Track
+from fusion.mqtt.topics import ROOT, parts_of, topic_of
+from fusion.results import Find, Fix, Lasting, Mark, Published, Removed, Searched, Status, Track
 
 log = logging.getLogger("fusion")
 
@@ -51,14 +53,23 @@ async def subscribe(
                 yield message
 
 
+async def subscribe_finds(url: str, *, platform: str | None = None, **login: str | None) -> AsyncGenerator[Find, None]:
+    """Every find on a broker, and then each change of one. It takes the same arguments as `subscribe`."""
+    async with contextlib.aclosing(listen(url, Credentials(**login), platform, ("status", "find/+"))) as messages:
+        async for message in messages:
+            if isinstance(message, Find):
+                yield message
+
+
 async def listen(
     url: str,
     login: Credentials,
     platform: str | None = None,
     leaves: tuple[str, ...] = ("#",),
     on_state: Callable[[str | None], None] = lambda fault: None,
+    on_client: Callable[[aiomqtt.Client | None], None] = lambda client: None,
 ) -> AsyncGenerator[Published, None]:
-    """`on_state` gets None once subscribed, and the cause after each failure."""
+    """`on_state` gets None once subscribed, and the cause after each failure. `on_client` lets the caller publish."""
     address, repeats = parse_broker(url), Repeats()
     if platform is not None:
         check_name(platform)
@@ -68,13 +79,27 @@ async def listen(
                 async with asyncio.timeout(mqtt.ANSWER_S):
                     await client.subscribe([(f"{ROOT}/{platform or '+'}/{leaf}", 1) for leaf in leaves])
                 on_state(None)
+                on_client(client)
                 async for packet in client.messages:
                     if message := repeats.read(packet.topic.value, packet.payload):
                         yield message
         except mqtt.FAILURES as error:
             log.warning("broker %s: %s", redact(url), retry.describe(error), extra={"topic": "subscriber"})
             on_state(retry.describe(error))
+            on_client(None)
         await asyncio.sleep(wait_s)
+
+
+def read_message(topic: str, payload: bytes) -> Published | None:
+    """Viewers may write to the topics of marks, so nothing else is believed there, and a mark nowhere else."""
+    try:
+        message: Published | None = _decode(payload) if payload else None
+        if message and (isinstance(message, Mark) or parts_of(topic)[1] == "mark") and topic_of(message) != topic:
+            raise ValueError("it belongs on another topic")
+    except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+        log.warning("%s: skipped (%s)", topic, error, extra={"topic": "unreadable"})
+        return None
+    return message
 
 
 class Repeats:
@@ -83,17 +108,14 @@ class Repeats:
     def __init__(self) -> None:
         self._tracks: OrderedDict[Hashable, Track] = OrderedDict()
         self._fixes: OrderedDict[Hashable, None] = OrderedDict()
+        self._lasting: OrderedDict[Hashable, tuple[str, int]] = OrderedDict()
 
     def read(self, topic: str, payload: bytes) -> Published | None:
         """None for a repeat, or for what is not one of our messages."""
         if not payload:
-            last = self._tracks.get(topic)
-            return self._track(topic, msgspec.structs.replace(last, state="ended")) if last else None
-        try:
-            message: Published = _decode(payload)
-        except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
-            log.warning("%s: skipped (%s)", topic, error, extra={"topic": "unreadable"})
-            return None
+            return self._cleared(topic)
+        if isinstance(message := read_message(topic, payload), Find | Searched):
+            return self._latest(topic, message)
         if isinstance(message, Track):
             return self._track(topic, message)
         if isinstance(message, Fix) and message.run_id:
@@ -103,9 +125,26 @@ class Repeats:
             _bound(self._fixes)
         elif isinstance(message, Status) and message.replay and message.state == "online":
             self._fixes.clear()  # a log that is played again has the same numbers
+            self._lasting.clear()
             self._tracks = OrderedDict(
                 (t, track) for t, track in self._tracks.items() if track.run_id != message.run_id
             )
+        return message
+
+    def _cleared(self, topic: str) -> Track | Removed | None:
+        if last := self._tracks.get(topic):
+            return self._track(topic, msgspec.structs.replace(last, state="ended"))
+        platform, kind, key = parts_of(topic)
+        if self._lasting.pop(topic, None) is None:
+            return None
+        return Removed(time=0.0, platform=platform, kind="find" if kind == "find" else "searched", key=key)
+
+    def _latest(self, topic: str, message: Lasting) -> Lasting | None:
+        run_id, seq = self._lasting.get(topic, (None, 0))
+        if run_id == message.run_id and 0 < message.seq <= seq:
+            return None
+        self._lasting[topic] = message.run_id, message.seq
+        _bound(self._lasting)
         return message
 
     def _track(self, topic: str, track: Track) -> Track | None:
@@ -120,6 +159,6 @@ class Repeats:
         return track
 
 
-def _bound(memory: OrderedDict[Hashable, Track] | OrderedDict[Hashable, None]) -> None:
+def _bound(memory: OrderedDict[Hashable, Any]) -> None:
     if len(memory) > MAX_REMEMBERED:
         memory.popitem(last=False)

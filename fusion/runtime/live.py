@@ -8,9 +8,10 @@ import logging
 import math
 import secrets
 import time
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+
+import msgspec
 
 from drivers.decoders import make_decoder
 from drivers.links.address import parse_address, redact
@@ -21,10 +22,11 @@ from fusion.exports.files import Format
 from fusion.exports.summary import Summary
 from fusion.geodesy.geoid import geoid_height
 from fusion.mqtt.publisher import Publisher
-from fusion.results import Health, Result
+from fusion.results import Find, Health, Mark, Result
 from fusion.runtime.health import Watch, notify_systemd
+from fusion.runtime.journal import Journal
 from fusion.runtime.recorder import Recorder
-from fusion.runtime.session import ADVANCE, CLOSE, Event, Session, summarise
+from fusion.runtime.session import ADVANCE, CLEAR, CLOSE, MARK, RESTORE, Event, Session, summarise
 from fusion.runtime.sinks import Files
 
 log = logging.getLogger("fusion")
@@ -44,6 +46,7 @@ class Live:
         summary: Summary,
         formats: Sequence[Format] = (),
         outbox: Path | None = None,
+        journal: Path | None = None,
     ) -> None:
         self.config, self.stop, self.summary = config, stop, summary
         self.ready = asyncio.Event()
@@ -53,8 +56,19 @@ class Live:
         # The wall clock is read once. From then on time is counted, so a step of that clock changes nothing.
         self._epoch_ns = time.time_ns() - time.monotonic_ns()
         self._publisher = (
-            Publisher(config.mqtt, config.platform.id, run_id, self._sensor_time, outbox) if config.mqtt else None
+            Publisher(
+                config.mqtt,
+                config.platform.id,
+                run_id,
+                self._sensor_time,
+                outbox,
+                on_mark=self._mark,
+                fresh=not journal,
+            )
+            if config.mqtt
+            else None
         )
+        self._journal = Journal(journal, self._clear) if journal else None
         self._recorder = Recorder(config.record, config, run_id) if config.record else None
         self._cot = CotSender(config.cot) if config.cot else None
         self._files = Files(list(formats), stop) if formats else None
@@ -70,9 +84,10 @@ class Live:
         importlib.import_module("scipy.sparse.csgraph")  # now, rather than when two objects first cross
         geoid_height(0.0, 0.0)
         async with contextlib.AsyncExitStack() as stack:
-            for output in (self._files, self._recorder, self._cot, self._publisher):
+            for output in (self._files, self._recorder, self._journal, self._cot, self._publisher):
                 if output:
                     await stack.enter_async_context(output.running())
+            self._resume()
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(self._link(name).run()) for name in self.config.source]
                 tasks.append(group.create_task(self._keep_reporting()))
@@ -88,6 +103,22 @@ class Live:
             if self._timer:
                 self._timer.cancel()
             summarise(self.summary, self.session.engine, list(self.session.engine.intakes.values()))
+
+    def _resume(self) -> None:
+        if self._journal and (saved := self._journal.saved):
+            count = sum(isinstance(each, Find) and each.state != "merged" for each in saved)
+            log.info("the search goes on, with %d finds; fusion clear begins a new one", count)
+            self._submit(Event(self._now_ns(), None, RESTORE + msgspec.json.encode(saved)))
+            self._journal.saved = []
+        if self._journal and self._journal.take_request():
+            self._clear()
+
+    def _mark(self, mark: Mark) -> None:
+        self._submit(Event(self._now_ns(), None, MARK + msgspec.json.encode(mark)))
+
+    def _clear(self) -> None:
+        log.info("a new search begins")
+        self._submit(Event(self._now_ns(), None, CLEAR))
 
     def _now_ns(self) -> int:
         return self._epoch_ns + time.monotonic_ns()
@@ -150,8 +181,9 @@ class Live:
         if results:
             self._longest_work_ns = max(self._longest_work_ns, self._now_ns() - event.arrival_ns)
             self.summary.count(results)
-            if self._files:
-                self._files.put(results)
+            for keeper in (self._files, self._journal):
+                if keeper:
+                    keeper.put(results)
 
     def _arm(self) -> None:
         deadline = self.session.engine.next_deadline()
@@ -176,9 +208,9 @@ class Live:
     def health(self) -> Health:
         engine, now = self.session.engine, self._now_ns() / 1e9
         queues = {"input": len(self._queue), "waiting_for_pose": engine.waiting}
-        jumps, waiting = engine.aligner.sensors.positions.jumps, engine.aligner.waiting
-        dropped = Counter({**engine.tracker.dropped, "input": self._overrun, "position_jumps": jumps})
-        dropped["engine_restarts"], faults = self.session.restarts, []
+        dropped, waiting = engine.dropped(), engine.aligner.waiting
+        dropped["input"], dropped["engine_restarts"] = self._overrun, self.session.restarts
+        faults = [self._journal.fault if self._journal else None]
         if publisher := self._publisher:
             queues |= {"mqtt": publisher.queued, "outbox": len(publisher.outbox)}
             dropped.update(publisher.dropped, outbox=publisher.outbox.forced_out)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from fusion.config.schema import Cot, Mqtt
 from fusion.exports.cot import CotSender
 from fusion.mqtt.publisher import Publisher
-from fusion.results import Result
+from fusion.results import Removed, Result, moment_of
 
 LONGEST_PAUSE_S = 10.0
 """A longer gap in a log is cut to this."""
@@ -53,7 +53,7 @@ async def play(
                 raise ConnectionError("the Cursor-on-Target receiver cannot be reached") from None
         for results in batches:
             for result in results:
-                latest = result.time
+                latest = latest if isinstance(result, Removed) else moment_of(result)
                 if mqtt and result.platform not in publishers:
                     publishers[result.platform] = Publisher(
                         mqtt, result.platform, result.run_id, clock, None, replay=True
@@ -62,7 +62,7 @@ async def play(
                 if publisher := publishers.get(result.platform):
                     await publisher.make_room(_BROKER_PATIENCE_S, stop)
                 pace = pace or Pace(speed or math.inf)
-                if (wait_s := pace.wait_s(result.time)) > 0:
+                if (wait_s := pace.wait_s(latest)) > 0:
                     with contextlib.suppress(TimeoutError):
                         await asyncio.wait_for(stop.wait(), wait_s)
                 if stop.is_set():

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, get_args
 
 import msgspec
 from mcap.records import Channel, McapRecord, Message, Metadata
@@ -16,15 +16,17 @@ from mcap.writer import Writer
 from drivers.logfile import UnreadableLog
 from fusion.config.files import config_from_table, public_table
 from fusion.config.schema import Config
-from fusion.results import Fix, Platform, Rejected, Result, Track
+from fusion.mqtt.schemas import json_schema
+from fusion.results import Fix, Platform, Result
 from fusion.runtime import series
-from fusion.runtime.session import Event
+from fusion.runtime.session import ADVANCE, CLOSE, Event
 
 log = logging.getLogger("fusion")
 
 FORMAT_VERSION = 1
 
 _encode = msgspec.json.Encoder().encode
+_OWN = ("/clock", "/search")
 _NUMBER, _INTEGER = {"type": "number"}, {"type": "integer"}
 _LOCATION_FIX = {
     "type": "object",
@@ -58,7 +60,7 @@ class Part:
 
     def add(self, event: Event, results: Sequence[Result]) -> None:
         if event.source is None:
-            self._add("/clock", None, event.arrival_ns, event.data)
+            self._add("/clock" if event.data in (ADVANCE, CLOSE) else "/search", None, event.arrival_ns, event.data)
         else:
             self._add(
                 f"/raw/{event.source}", None, event.arrival_ns, event.data, {"datagrams": str(event.datagram).lower()}
@@ -121,8 +123,8 @@ def _location_fix(result: Platform | Fix) -> bytes:
 @functools.cache
 def _schemas() -> dict[str, bytes]:
     schemas: dict[str, Any] = {"foxglove.LocationFix": _LOCATION_FIX}
-    for cls in (Platform, Fix, Track, Rejected):
-        schemas[f"fusion.{cls.__name__}"] = msgspec.json.schema(cls)["$defs"][cls.__name__]
+    for cls in get_args(Result):
+        schemas[f"fusion.{cls.__name__}"] = json_schema(cls.__name__.lower())
     return {name: _encode(schema) for name, schema in schemas.items()}
 
 
@@ -143,8 +145,8 @@ def read_part(file: BinaryIO, path: Path) -> Iterator[Header | Event]:
             yield _header(record.metadata, path)
         elif isinstance(record, Channel) and not headed:
             raise UnreadableLog(f"{path}: nothing usable; it is an MCAP file that this program did not record")
-        elif isinstance(record, Channel) and (record.topic == "/clock" or record.topic.startswith("/raw/")):
-            name = None if record.topic == "/clock" else record.topic.removeprefix("/raw/")
+        elif isinstance(record, Channel) and (record.topic in _OWN or record.topic.startswith("/raw/")):
+            name = None if record.topic in _OWN else record.topic.removeprefix("/raw/")
             sources[record.id] = name, record.metadata.get("datagrams") == "true"
         elif isinstance(record, Message) and record.channel_id in sources:
             name, datagram = sources[record.channel_id]

@@ -18,10 +18,10 @@ from fusion.config.files import public_table
 from fusion.config.overlay import laid_over
 from fusion.engine import Engine, Step, results_of
 from fusion.exports.summary import Summary
-from fusion.results import Result
+from fusion.results import Find, Result, Searched, moment_of
 from fusion.runtime.merge import Reader, merge, open_readers
 from fusion.runtime.plan import Plan, make_plan, with_protocol
-from fusion.runtime.session import CLOSE, Event, Session, summarise
+from fusion.runtime.session import CLOSE, RESTORE, Event, Session, summarise
 
 log = logging.getLogger("fusion")
 
@@ -108,7 +108,7 @@ class Replay:
         from fusion.runtime.recording import Header, read_part
 
         session: Session | None = None
-        last, arrival_ns = None, 0
+        last, arrival_ns, search = None, 0, b""
         size, before = sum(path.stat().st_size for path in self.plan.recordings) or 1, 0
         try:
             for path in self.plan.recordings:
@@ -118,13 +118,16 @@ class Replay:
                             if session and last and last.run_id != item.run_id:
                                 yield session.steps(Event(arrival_ns, None, CLOSE))
                                 self._summarise(session)
+                                recomputed = session.engine.run_id != last.run_id  # so the saved finds are not ours
+                                search = RESTORE + msgspec.json.encode(session.engine.search()) if recomputed else b""
                                 session = None
                             if item.part != (last.part + 1 if session and last else 1):
                                 log.warning("%s: the part before it is missing, so results may differ at first", path)
                             session, last = session or self._resume(item.config, item.run_id), item
                         elif session:
                             arrival_ns, self.done = item.arrival_ns, (before + file.tell()) / size
-                            yield session.steps(item)
+                            ours = search and item.source is None and item.data.startswith(RESTORE)
+                            yield session.steps(item._replace(data=search) if ours else item)
                 before += path.stat().st_size
             if session is None:
                 head = self.plan.recordings[0].read_bytes()[:4096]
@@ -156,6 +159,7 @@ class Replay:
 def _digest(config: Config, *contents: bytes) -> str:
     """A run id that is the same wherever the same input is replayed."""
     table = {key: value for key, value in public_table(config).items() if key not in ("mqtt", "record", "cot")}
+    table.get("search", {}).pop("path", None)
     table["source"] = [source | {"url": "", "login": None} for source in table.get("source", {}).values()]
     return hashlib.sha256(b"".join((msgspec.json.encode(table), *contents))).hexdigest()[:12]
 
@@ -177,12 +181,12 @@ def window(batches: Iterator[list[Result]], start: float | None, end: float | No
     """
     low, high, beyond = -math.inf, math.inf, -1
     for results in batches:
-        if results and beyond < 0:
-            first = next((result.time for result in results if result.time), 0.0)
+        if beyond < 0 and not all(isinstance(result, Find | Searched) for result in results):
+            first = next((r.time for r in results if r.time and not isinstance(r, Find | Searched)), 0.0)
             low = low if start is None else start + first * (start < 1e6)
             high, beyond = high if end is None else end + first * (end < 1e6), 0
-        yield [result for result in results if low <= result.time <= high]
+        yield [result for result in results if low <= moment_of(result) <= high]
         for result in results:
-            beyond = beyond + 1 if result.time > high + 5 else 0
+            beyond = beyond + 1 if moment_of(result) > high + 5 else 0
         if beyond > 50:
             return

@@ -1,23 +1,27 @@
 """One run of the engine, as a series of events. A recording stores exactly these, so it replays to the bit."""
 
+import contextlib
 import logging
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
+
+import msgspec
 
 from fusion.alignment.intake import Intake
 from fusion.config import Config
 from fusion.engine import Engine, Step, results_of
 from fusion.exports.summary import SourceSummary, Summary
-from fusion.results import Result
+from fusion.results import Lasting, Mark, Result
 
 log = logging.getLogger("fusion")
 
 ADVANCE, CLOSE = b"advance", b"close"
+RESTORE, MARK, CLEAR = b"restore ", b"mark ", b"clear"
+"""Orders about the search. The first two are followed by JSON."""
 
 
 class Event(NamedTuple):
-    """A source's bytes (none: its link was cut), or with no source ADVANCE or CLOSE."""
+    """A source's bytes (none: its link was cut), or with no source ADVANCE, CLOSE or an order."""
 
     arrival_ns: int
     source: str | None
@@ -34,11 +38,14 @@ class Session:
         return results_of(self.steps(event))
 
     def steps(self, event: Event) -> Iterator[Step]:
-        """A fault of ours costs the engine's state, but not the rest of the mission."""
+        """A fault of ours costs the engine's state, but neither the finds nor the rest of the mission."""
         arrival, engine = event.arrival_ns / 1e9, self.engine
         try:
             if event.source is not None:
                 yield from engine.steps(engine.aligner.feed(arrival, event.source, event.data, event.datagram))
+                return
+            if event.data not in (ADVANCE, CLOSE):
+                yield Step(self._obey(event.data))
                 return
             yield from engine.steps(engine.aligner.advance(arrival))
             if event.data == CLOSE:
@@ -48,6 +55,15 @@ class Session:
             self.restarts += 1
             self.engine = Engine(engine.config, run_id=engine.run_id, _ground=engine.ground)
             self.engine.seq = engine.seq
+            with contextlib.suppress(Exception):  # the fault may lie in the search itself
+                yield Step(self.engine.restore(engine.search()))
+
+    def _obey(self, order: bytes) -> list[Result]:
+        if order.startswith(RESTORE):
+            return self.engine.restore(msgspec.json.decode(order.removeprefix(RESTORE), type=list[Lasting]))
+        if order.startswith(MARK):
+            return self.engine.mark(msgspec.json.decode(order.removeprefix(MARK), type=Mark))
+        return self.engine.clear() if order == CLEAR else []
 
 
 def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
@@ -60,4 +76,4 @@ def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
         )
         summary.sources.append(SourceSummary(intake.name, intake.protocol, *counts, *times))
     summary.adjustment = engine.adjuster.findings()
-    summary.dropped += engine.tracker.dropped + Counter(position_jumps=engine.aligner.sensors.positions.jumps)
+    summary.dropped += engine.dropped()

@@ -1,6 +1,7 @@
 """GDAL and other readers on what we write."""
 
 import csv
+import itertools
 import json
 import socket
 import subprocess
@@ -8,7 +9,9 @@ from datetime import datetime
 from xml.etree import ElementTree
 
 import jsonschema
+import pyproj
 import pytest
+import shapely
 from pytest import approx
 
 from fusion.mqtt import schemas
@@ -37,7 +40,7 @@ def exports(tmp_path_factory):
         for suffix in ("jsonl", "csv", "geojson", "kml", "gpx", "html")
         for part in ("--out", folder / f"out.{suffix}")
     ]
-    command("replay", scene.write(folder / "drive"), *outputs)
+    command("replay", scene.write(folder / "drive", scene.config() | {"terrain": {"surface_hae_m": 300.0}}), *outputs)
     return folder
 
 
@@ -64,7 +67,6 @@ def read_by_gdal(path, *layer):
         ("csv", [], "hae_m", "label"),
         ("geojson", [], "hae_m", "label"),
         ("kml", ["Fixes"], "msl_m", "Name"),
-        ("gpx", ["waypoints"], "msl_m", "name"),
     ],
 )
 def test_gdal_reads_every_fix_in_the_formats_own_datum(exports, suffix, layer, height, name):
@@ -87,12 +89,36 @@ def test_lines_are_cut_at_the_date_line(exports, suffix, layer):
     shapes = [
         f["geometry"]
         for f in read_by_gdal(exports / f"out.{suffix}", *layer)
-        if f["geometry"]["type"] == "MultiLineString"
+        if f["geometry"]["type"] == "MultiLineString" and f["properties"].get("type") != "searched"
     ]
     assert len(shapes) == 2  # the vehicle and the track
     for west, east in (shape["coordinates"] for shape in shapes):
         assert (west[-1][0], east[0][0], west[-1][1]) == approx((180, -180, east[0][1]))
         assert (min(point[0] for point in west) > 179.99, max(point[0] for point in east) < -179.99) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "layer", "height", "name"),
+    [("geojson", [], "hae_m", "name"), ("kml", [], "msl_m", "Name"), ("gpx", ["waypoints"], "msl_m", "name")],
+)
+def test_a_file_leads_with_one_point_a_find(exports, suffix, layer, height, name):
+    find = json_lines((exports / "out.jsonl").read_text(), "find")[-1]
+    first, *others = read_by_gdal(exports / f"out.{suffix}", *layer or ["Finds"] * (suffix == "kml"))
+    assert first["geometry"]["coordinates"] == approx([find["lon_deg"], find["lat_deg"], find[height]], abs=1e-3)
+    assert first["properties"][name] == f"1 {LABEL}"
+    assert f"{find['ce90_m']:.1f}"[:2] in str(first["properties"])
+    assert all(other["properties"]["kind"] != "find" for other in others)
+
+
+@pytest.mark.parametrize(("suffix", "layer"), [("geojson", []), ("kml", ["Searched"])])
+def test_the_searched_ground_has_the_stated_area_on_both_sides_of_the_date_line(exports, suffix, layer):
+    features = read_by_gdal(exports / f"out.{suffix}", *layer)
+    shape = shapely.geometry.shape(next(f["geometry"] for f in features if "Polygon" in f["geometry"]["type"]))
+    tiles = {m["tile"]: m for m in json_lines((exports / "out.jsonl").read_text(), "searched")}.values()
+    area_m2 = sum(pyproj.Geod(ellps="WGS84").geometry_area_perimeter(part)[0] for part in shape.geoms)
+    assert area_m2 == approx(sum(tile["layers"][-1]["area_m2"] for tile in tiles), rel=0.002)
+    assert shape.bounds[::2] == (-180, 180)
+    assert all(part.bounds[2] - part.bounds[0] < 0.01 for part in shape.geoms)
 
 
 def test_csv_has_every_result(exports):
@@ -107,8 +133,11 @@ def test_the_report_stands_alone_and_keeps_text_as_text(exports, page):
     shown = page.inner_text("body")
     assert all(words in shown for words in (LABEL, "no_attitude", "1, longest 3.0 s", "GGA 5.1 Hz", "Error over time"))
     assert page.locator("svg.map").count() == 2
-    assert page.locator("svg.map text", has_text=LABEL).count() == 1
+    assert page.locator("svg.map text", has_text=LABEL).count() == 2
     assert page.locator("td b, svg b, script").count() == 0
+    assert shown.index(f"1 {LABEL}") < shown.index("Searched ground") < shown.index("Error over time")
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 def test_a_2d_log_and_a_run_with_no_results_give_valid_files(tmp_path):
@@ -152,7 +181,8 @@ def test_cursor_on_target_over_udp_from_a_live_run(processes, tmp_path):
         cot={"url": f"udp://127.0.0.1:{tak.getsockname()[1]}"},
     )
     vehicle.play(3)
-    first, second = (ElementTree.fromstring(tak.recv(9999)) for _ in range(2))
+    events = (ElementTree.fromstring(tak.recv(9999)) for _ in range(99))
+    first, second = itertools.islice((event for event in events if event.get("type") == "a-u-G"), 2)
     stop(process)
     track = json_lines((tmp_path / "out.jsonl").read_text(), "track")[0]
     point = {key: float(value) for key, value in first.find("point").attrib.items()}
@@ -172,7 +202,7 @@ def test_cursor_on_target_over_tcp_from_a_replay(exports):
     with socket.create_server(("127.0.0.1", 0)) as server:
         command("replay", exports / "drive", "--cot", f"tcp://127.0.0.1:{server.getsockname()[1]}")
         stream = server.accept()[0].makefile("rb").read()
-    events = [ElementTree.fromstring(b"<?xml" + text) for text in stream.split(b"<?xml")[1:]]
+    events = [ElementTree.fromstring(b"<?xml" + text) for text in stream.split(b"<?xml")[1:] if b'"a-u-G"' in text]
     assert len(events) > 10
     assert events[-1].get("stale") == events[-1].get("time")
 
@@ -188,15 +218,17 @@ def test_the_asyncapi_document_passes_its_parser():
     done = subprocess.run(
         node(script), input=command("schema").stdout, cwd=ROOT / "tests", capture_output=True, text=True, check=True
     )
-    assert json.loads(done.stdout) == [6, []]
+    assert json.loads(done.stdout) == [10, []]
 
 
 def test_published_messages_validate_against_the_schemas(processes, broker):
     vehicle, subscriber = Vehicle(processes, labelled()), broker.subscriber()
-    process = vehicle.run(mqtt={"url": broker.url})
+    process = vehicle.run(mqtt={"url": broker.url}, terrain={"surface_hae_m": 600.0})
     until(subscriber.states)
+    mark = {"type": "mark", "time": 0, "platform": "test-1", "find_id": "a", "revision": 1}
+    subscriber.client.publish("fusion/v1/test-1/mark/a", json.dumps(mark))
     vehicle.send("eoir", b'{"type": "range", "range_m": 0}\n')
-    vehicle.play(2)
+    vehicle.play(5)
     until(lambda: all(map(subscriber.got, schemas.PUBLISHED)))
     stop(process)
     for kind in schemas.PUBLISHED:

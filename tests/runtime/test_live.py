@@ -32,13 +32,22 @@ def test_serial_udp_and_tcp_in_and_tracks_out(processes, broker):
         assert np.linalg.norm(errors, axis=1).max() < 0.05
     (track_id,) = {track["track_id"] for track in subscriber.got("track")}
     leaves = {packet.topic.removeprefix("fusion/v1/test-1/"): packet.qos for packet in subscriber.packets}
-    assert leaves == {"status": 1, "fix": 1, f"track/{track_id}": 1, "platform": 0, "health": 0}
+    (find,) = {f"find/{find['find_id']}" for find in subscriber.got("find")}
+    assert leaves == {
+        "status": 1,
+        "fix": 1,
+        f"track/{track_id}": 1,
+        find: 1,
+        "platform": 0,
+        "footprint": 0,
+        "health": 0,
+    }
     *_, ended, cleared = (packet.payload for packet in subscriber.packets if "/track/" in packet.topic)
     assert (json.loads(ended)["state"], cleared) == ("ended", b"")
-    assert {packet.topic.split("/")[3] for packet in late.packets if packet.retain} == {"status", "track"}
+    assert {packet.topic.split("/")[3] for packet in late.packets if packet.retain} == {"status", "track", "find"}
     afterwards = broker.subscriber()
-    until(afterwards.states)
-    assert [packet.topic for packet in afterwards.packets] == ["fusion/v1/test-1/status"]
+    until(lambda: afterwards.states() and afterwards.got("find"))
+    assert {packet.topic for packet in afterwards.packets} == {"fusion/v1/test-1/status", f"fusion/v1/test-1/{find}"}
 
 
 def test_sensors_on_mqtt_and_the_last_will(processes, broker, tmp_path):

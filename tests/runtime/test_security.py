@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from fusion.mqtt.subscriber import read_message
 from tests.parts import FUSION, ROOT, Mosquitto, Vehicle, command, program, stop, until
 from tests.scenes import Scene, toml
 
@@ -150,3 +151,22 @@ def test_the_service_file_is_valid_and_hardened(tmp_path):
     assert "eoir-fusion" not in verdict.stderr
     exposure = [program("systemd-analyze"), "security", "--offline=true", "--threshold=25", unit]
     assert subprocess.run(exposure, capture_output=True).returncode == 0
+
+
+@pytest.mark.usefixtures("certificates")
+def test_a_viewer_may_mark_and_nothing_else(processes, vehicle, tmp_path):
+    passwords(tmp_path, "fusion")
+    (tmp_path / "word").write_text(SECRET)
+    base = shipped(processes, "base", tmp_path)
+    viewer, aboard = base.subscriber(as_viewer(tmp_path)), shipped(processes, "vehicle", tmp_path, base.port)
+    vehicle.run(platform={"id": "truck-1"}, mqtt={"url": aboard.url, "username": "fusion", "password_file": "word"})
+    until(viewer.states)
+    vehicle.play(2)
+    find = until(lambda: viewer.got("find"))[0]
+    for topic in ("truck-1/find/x", "viewer/find/x", "truck-1/mark/x/y"):
+        viewer.client.publish(f"fusion/v1/{topic}", json.dumps(find | {"number": -1}), 1)
+    mark = {"type": "mark", "time": 0, "platform": "truck-1", "find_id": find["find_id"], "revision": 1, "name": "Ann"}
+    viewer.client.publish(f"fusion/v1/truck-1/mark/{find['find_id']}", json.dumps(mark), 1, retain=True)
+    until(lambda: viewer.got("find")[-1]["name"] == "Ann")
+    assert {each["number"] for each in viewer.got("find")} == {1}
+    assert read_message("fusion/v1/truck-1/mark/x", json.dumps(find).encode()) is None

@@ -1,0 +1,71 @@
+"""Markers through TLS to a server that wants a certificate, read by pytak."""
+
+import asyncio
+import ssl
+from datetime import datetime
+from xml.etree import ElementTree
+
+import msgspec
+import pytest
+from pytest import approx
+
+import fusion
+from fusion.config.schema import Cot
+from fusion.exports.cot import CotSender
+from tests.outputs.test_exports import LABEL, labelled
+from tests.runtime.test_security import certificates  # noqa: F401 (a fixture)
+from tests.scenes import only
+
+
+@pytest.mark.filterwarnings("ignore:The 'cryptography'")
+@pytest.mark.usefixtures("certificates")
+def test_markers_wait_for_the_link_and_match_pytaks_own_events(tmp_path):
+    import pytak
+
+    scene = labelled(seconds=3)
+    results = scene.replay(tmp_path / "drive", scene.config() | {"terrain": {"surface_hae_m": 600.0}})
+    find, received = only(fusion.Find, results)[-1], asyncio.Queue()
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=tmp_path / "fleet-ca.crt")
+    context.load_cert_chain(tmp_path / "base.crt", tmp_path / "base.key")
+    context.verify_mode = ssl.CERT_REQUIRED
+
+    async def read(reader, writer):
+        worker = pytak.RXWorker(received, {}, reader)
+        while not reader.at_eof():
+            await worker.run_once()
+
+    async def next_of(kind):
+        while (event := ElementTree.fromstring(await received.get())).get("type") != kind:
+            pass
+        return event
+
+    async def run():
+        server = await asyncio.start_server(read, "127.0.0.1", 0, ssl=context)
+        files = {"ca_file": "fleet-ca.crt", "cert_file": "truck-1.crt", "key_file": "truck-1.key"}
+        login = {key: str(tmp_path / name) for key, name in files.items()}
+        url = f"tls://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        sender, misled = CotSender(Cot(url=url, **login)), CotSender(Cot(url=url, server_name="other", **login))
+        sender.put(find)
+        async with asyncio.timeout(30), misled.running(), sender.running():
+            marker = await next_of("b-m-p-s-m")
+            for result in only(fusion.Platform | fusion.Footprint, results):
+                sender.put(result)
+            shape, vehicle = await next_of("u-d-f"), await next_of("a-f-G")
+            sender.put(msgspec.structs.replace(find, verdict="dismissed"))
+            assert not misled.opened.is_set()
+            return marker, shape, vehicle, await next_of("t-x-d-d")
+
+    marker, shape, vehicle, deletion = events = asyncio.run(run())
+    theirs = pytak.gen_cot_xml(find.lat_deg, find.lon_deg, find.ce90_m / 2.146, find.hae_m, find.le90_m / 1.645)
+    for event in events:
+        assert set(event.attrib) >= set(theirs.attrib) - {"access"}
+        assert set(event.find("point").attrib) == set(theirs.find("point").attrib)
+    for key, value in theirs.find("point").attrib.items():
+        assert float(marker.find("point").get(key)) == approx(float(value), abs=1e-4 if key in ("lat", "lon") else 0.01)
+    time, stale = (datetime.strptime(marker.get(key), pytak.W3C_XML_DATETIME) for key in ("time", "stale"))
+    assert (stale - time).days == 7
+    assert marker.find("detail/contact").get("callsign") == f"1 {LABEL}"
+    assert deletion.find("detail/link").get("uid") == marker.get("uid")
+    points = [link.get("point") for link in shape.iter("link")]
+    assert (len(points), points[0]) == (5, points[-1])
+    assert float(vehicle.find("detail/sensor").get("fov")) == 30
