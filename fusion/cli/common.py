@@ -51,6 +51,7 @@ HostOption = Annotated[
     str, typer.Option(help="The map's address. It has no login, so widen this only on a network you trust.")
 ]
 PortOption = Annotated[int | None, typer.Option(min=0, max=65535, help="The map's port: 8470 if it is free.")]
+MarksOption = Annotated[bool, typer.Option("--allow-marks", help="Let anyone mark finds, even with a --host.")]
 TilesOption = Annotated[str | None, typer.Option(help="A background: an MBTiles file, or a URL with {z}/{x}/{y}.")]
 
 

@@ -1,6 +1,7 @@
 """`fusion replay`."""
 
 import contextlib
+import dataclasses
 import gc
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -9,13 +10,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 from msgspec import convert
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from fusion.cli.common import (
     ConfigOption,
     DateOption,
     HostOption,
     LoginOption,
+    MarksOption,
     OutOption,
     PortOption,
     TilesOption,
@@ -27,8 +29,8 @@ from fusion.cli.common import (
     say,
 )
 from fusion.cli.subscribe import until
-from fusion.config import ConfigError
-from fusion.config.schema import Cot, Mqtt
+from fusion.config import ConfigError, load_config
+from fusion.config.schema import Cot, Mqtt, Terrain
 from fusion.results import Result
 
 if TYPE_CHECKING:
@@ -63,6 +65,7 @@ def replay(
     host: HostOption = "127.0.0.1",
     port: PortOption = None,
     tiles: TilesOption = None,
+    allow_marks: MarksOption = False,
 ) -> None:
     """Replay logs or a recording."""
     from fusion.exports.files import open_outputs
@@ -72,12 +75,13 @@ def replay(
     span = moment(start, "--start"), moment(end, "--end")
     broker = convert(asdict(credentials(mqtt, login)) | {"url": mqtt}, Mqtt) if mqtt else None
     try:
-        receiver = Cot(url=cot) if cot else None
+        settings = load_config(login).cot if login else None
+        receiver = replace(settings or Cot(url=cot), url=cot) if cot else None
     except ValueError as error:
         raise ConfigError(f"--cot: {error}") from None
     if show_map and (mqtt or cot):
         raise ConfigError("--map plays by itself; to see what a replay publishes, run fusion map beside it")
-    theatre = _Theatre(speed or 1.0, host, port, tiles) if show_map else None
+    theatre = _Theatre(speed or 1.0, host, port, tiles, allow_marks) if show_map else None
     run = Replay(make_plan(paths, config, calibration), date)
     gc.set_threshold(100_000)  # the pipeline makes next to no cycles, and by default is searched for them often
     with reader_may_leave(), open_outputs(out or [], run.plan.inputs, run.summary) as formats, _progress() as show:
@@ -100,21 +104,23 @@ def replay(
                 theatre = None
     say(run.summary.lines(), out)
     if theatre:
-        run_until_signal(lambda stop: theatre.show(stop, out))
+        run_until_signal(lambda stop: theatre.show(stop, run.engine.config.terrain, out))
 
 
 class _Theatre:
-    def __init__(self, speed: float, host: str, port: int | None, tiles: str | None) -> None:
+    def __init__(self, speed: float, host: str, port: int | None, tiles: str | None, allow_marks: bool) -> None:
         from fusion.web.player import Player
         from fusion.web.server import Site
         from fusion.web.tiles import Tiles
 
-        self.player, self._site = Player(speed), Site(host, port, Tiles(tiles) if tiles else None)
+        self.player, self._site = Player(speed), Site(host, port, Tiles(tiles) if tiles else None, None, allow_marks)
 
-    async def show(self, stop: "asyncio.Event", out: list[str] | None) -> None:
+    async def show(self, stop: "asyncio.Event", terrain: Terrain | None, out: list[str] | None) -> None:
         from fusion.web.server import serve
 
-        async with serve(self.player.board, self._site, self.player.control) as address:
+        async with serve(
+            self.player.board, dataclasses.replace(self._site, terrain=terrain), self.player.mark, self.player.control
+        ) as address:
             say([f"The map is at {address}"], out)
             await until(stop, self.player.play())
 

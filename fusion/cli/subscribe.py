@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Coroutine
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,6 +11,7 @@ from fusion.cli.common import (
     BrokerUrl,
     HostOption,
     LoginOption,
+    MarksOption,
     PortOption,
     TilesOption,
     credentials,
@@ -17,8 +19,8 @@ from fusion.cli.common import (
     run_until_signal,
     say,
 )
-from fusion.config import ConfigError
-from fusion.config.schema import check_name
+from fusion.config import ConfigError, load_config
+from fusion.config.schema import Terrain, check_name
 
 if TYPE_CHECKING:
     import asyncio
@@ -29,7 +31,7 @@ def watch(
     platform: Annotated[str | None, typer.Option(help="Only this vehicle.")] = None,
     login: LoginOption = None,
 ) -> None:
-    """Subscribe to a broker, and show the tracks."""
+    """Subscribe to a broker, and show the finds and tracks."""
     from fusion.cli.table import show_tracks
 
     secrets = credentials(url, login)
@@ -47,18 +49,28 @@ def live_map(
     port: PortOption = None,
     tiles: TilesOption = None,
     login: LoginOption = None,
+    terrain: Annotated[
+        Path | None, typer.Option(help="An elevation model, or a config with one, to shade where there are no tiles.")
+    ] = None,
+    allow_marks: MarksOption = False,
 ) -> None:
     """Subscribe to a broker, and serve a live map."""
     from fusion.web.board import Board
-    from fusion.web.server import Site, follow_broker, serve
+    from fusion.web.feed import Feed
+    from fusion.web.server import Site, serve
     from fusion.web.tiles import Tiles
 
-    secrets, board, site = credentials(url, login), Board(), Site(host, port, Tiles(tiles) if tiles else None)
+    model = None
+    if terrain:
+        model = load_config(terrain).terrain if terrain.suffix == ".toml" else Terrain(path=str(terrain))
+    secrets, board = credentials(url, login), Board()
+    site = Site(host, port, Tiles(tiles) if tiles else None, model, allow_marks)
 
     async def main(stop: "asyncio.Event") -> None:
-        async with serve(board, site) as address:
+        feed = Feed(board, url, secrets)
+        async with serve(board, site, feed.send) as address:
             say([f"The map is at {address}"])
-            await until(stop, follow_broker(board, url, secrets))
+            await until(stop, feed.follow())
 
     run_until_signal(main)
 

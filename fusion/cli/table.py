@@ -1,4 +1,4 @@
-"""Tracks on a terminal, as a subscriber gets them."""
+"""Finds and tracks on a terminal, as a subscriber gets them."""
 
 import asyncio
 import contextlib
@@ -13,8 +13,9 @@ from rich.text import Text
 from drivers.links.broker import Credentials
 from drivers.times import format_iso
 from fusion.cli.common import say
+from fusion.exports.cells import facts_of, name_of
 from fusion.mqtt.subscriber import listen
-from fusion.results import Status, Track
+from fusion.results import Find, Status, Track
 from fusion.runtime.logs import printable
 
 MAX_SHOWN = 5000
@@ -26,19 +27,36 @@ Shown = dict[tuple[str, str], tuple[Track, float]]
 
 async def show_tracks(url: str, login: Credentials, platform: str | None = None) -> None:
     """On a terminal, a table. In a pipe, a line when a track changes state and at most one a second otherwise."""
-    console, shown = Console(), Shown()
+    console, shown, told = Console(), Shown(), dict[tuple[str, str], object]()
     with Live(console=console, auto_refresh=False) if console.is_terminal else contextlib.nullcontext() as live:
         drawing = asyncio.create_task(_keep_drawing(live, shown)) if live else None
         try:
-            async with contextlib.aclosing(listen(url, login, platform, ("status", "track/+"))) as messages:
+            async with contextlib.aclosing(listen(url, login, platform, ("status", "track/+", "find/+"))) as messages:
                 async for message in messages:
                     if isinstance(message, Status):
                         console.print(Text(printable(f"{message.platform} is {message.state}")))
+                    elif isinstance(message, Find) and (line := _find_line(message, told)):
+                        console.print(Text(printable(line)), soft_wrap=True)
                     elif isinstance(message, Track):
                         _note(message, shown, as_line=not live)
         finally:
             if drawing:
                 drawing.cancel()
+
+
+def _find_line(find: Find, told: dict[tuple[str, str], object]) -> str | None:
+    """When it is new, has left the view, or has been marked or merged."""
+    key, facts = (find.platform, find.find_id), (find.state, find.revision)
+    before, told[key] = told.pop(key, None), facts
+    if len(told) > 10 * MAX_SHOWN:
+        del told[next(iter(told))]
+    if find.state == "merged":
+        return (
+            f"{find.platform} find {name_of(find)} is merged into an older one" if before not in (None, facts) else None
+        )
+    if before == facts or (before and find.state == "in_view" and not find.revision):
+        return None
+    return f"{find.platform} find {name_of(find)}: {find.lat_deg:.6f}, {find.lon_deg:.6f}. {facts_of(find)}"
 
 
 def _note(track: Track, shown: Shown, as_line: bool) -> None:

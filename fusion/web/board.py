@@ -7,9 +7,23 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from fusion.results import REASONS, Fix, Health, Platform, Published, Rejected, Status, Track
+from fusion.results import (
+    REASONS,
+    Find,
+    Footprint,
+    Health,
+    Mark,
+    Platform,
+    Published,
+    Rejected,
+    Removed,
+    Searched,
+    Status,
+    Track,
+)
+from fusion.web.ledger import Ledger
 
-MAX_VEHICLES, MAX_TRACKS, MAX_TRAIL = 100, 5000, 120
+MAX_VEHICLES, MAX_TRACKS, MAX_TRAIL, MAX_CAMERAS = 100, 5000, 120, 32
 TRAIL_STEP_S = 0.5
 _FORGET_S = 600.0
 _LINGER_S = 5.0  # an ended track stays this long, greyed out
@@ -36,7 +50,8 @@ class _Vehicle:
     ahead_s: float | None = None
     state: str = "online"
     platform: Platform | None = None
-    fix: Fix | None = None
+    replay: bool = False
+    footprints: dict[str, Footprint] = field(default_factory=dict)
     health: Health | None = None
     trail: _Trail = field(default_factory=_Trail)
     rejections: dict[str, tuple[Rejected, int]] = field(default_factory=dict)
@@ -54,19 +69,23 @@ class Board:
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.link: dict[str, Any] = {}
-        self._clock = clock
+        self._clock, self.ledger = clock, Ledger()
         self.clear()
 
     def clear(self) -> None:
         self._epoch, self._version, self._removed = secrets.token_hex(4), 0, 0
         self._vehicles: dict[str, _Vehicle] = {}
         self._tracks: dict[str, _Shown] = {}
+        self.ledger.clear()
 
     def put(self, message: Published, at: float | None = None) -> None:
         """`at` is when it came by `clock`, if not now."""
+        self._version += 1
+        if isinstance(message, Mark):
+            self.ledger.put(message, self._version)
+            return
         if message.platform not in self._vehicles and len(self._vehicles) >= MAX_VEHICLES:
             return
-        self._version += 1
         vehicle = self._vehicles.setdefault(message.platform, _Vehicle())
         ahead_s = message.time - (self._clock() if at is None else at)
         if isinstance(message, Platform | Health) or (
@@ -78,15 +97,18 @@ class Board:
         elif isinstance(message, Platform):
             vehicle.platform = message
             vehicle.trail.add(self._version, message)
-        elif isinstance(message, Fix):
-            vehicle.fix = (
-                message if not vehicle.fix or abs(ahead_s - (vehicle.ahead_s or 0)) < 5 else vehicle.fix
-            )  # not a backlog's
+        elif isinstance(message, Find | Searched | Removed):
+            self.ledger.put(message, self._version)
+        elif isinstance(message, Footprint):
+            if message.camera in vehicle.footprints or len(vehicle.footprints) < MAX_CAMERAS:
+                vehicle.footprints[message.camera] = message
         elif isinstance(message, Health):
             vehicle.health = message
         elif isinstance(message, Status):
+            if message.replay != vehicle.replay:  # another clock, and perhaps another place
+                vehicle = self._vehicles[message.platform] = _Vehicle(replay=message.replay)
             vehicle.state = message.state
-        elif message.reason in vehicle.rejections or len(vehicle.rejections) < 30:
+        elif isinstance(message, Rejected) and (message.reason in vehicle.rejections or len(vehicle.rejections) < 30):
             last, count = vehicle.rejections.get(message.reason, (message, 0))
             vehicle.rejections[message.reason] = message, count + 1 if message.time - last.time < 30 else 1
 
@@ -105,6 +127,7 @@ class Board:
                 for key, shown in self._tracks.items()
                 if shown.version > version
             },
+            "search": self.ledger.since(version),
             "keys": list(self._tracks) if self._removed > version else None,
         }
 
@@ -136,7 +159,9 @@ def _describe(vehicle: _Vehicle, now: float, version: int) -> dict[str, Any]:
         "now": now,
         "state": vehicle.state,
         "platform": vehicle.platform,
-        "fix": vehicle.fix,
+        "clocked": vehicle.ahead_s is not None,
+        "replay": vehicle.replay,
+        "footprints": list(vehicle.footprints.values()),
         "health": vehicle.health,
         "trail": vehicle.trail.since(version),
         "rejections": [

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from fusion.results import Rejected, Result
+from fusion.results import Fix, Lasting, Mark, Rejected, Removed, Result, leaf_of
 from fusion.web.board import MAX_TRAIL, TRAIL_STEP_S, Board
 from fusion.web.server import Control
 
@@ -23,18 +23,31 @@ class Player:
     def __init__(self, speed: float) -> None:
         self.board = Board(lambda: self._position)
         self._db = sqlite3.connect("")
-        self._db.execute("CREATE TABLE results (time REAL, payload BLOB)")
+        self._db.execute("CREATE TABLE results (time REAL, leaf TEXT, payload BLOB)")
         self._start, self._end = math.inf, -math.inf
+        self._reached = 0.0
         self._position, self._speed, self._paused = 0.0, speed, False
 
     def write(self, results: Sequence[Result]) -> None:
-        self._db.executemany("INSERT INTO results VALUES (?, ?)", [(r.time, _encode(r)) for r in results])
-        if times := [result.time for result in results if not isinstance(result, Rejected)]:
+        if times := [r.time for r in results if not isinstance(r, Rejected | Lasting | Removed)]:
             self._start, self._end = min(self._start, *times), max(self._end, *times)
+        rows: list[tuple[float, str | None, bytes]] = []
+        for result in results:
+            if isinstance(result, Lasting | Removed):  # in the order given, however long ago the object was seen
+                rows.append((self._reached, f"{result.platform}/{leaf_of(result)}", _encode(result)))
+            elif not isinstance(result, Fix):
+                self._reached = self._reached if isinstance(result, Rejected) else result.time
+                rows.append((result.time, None, _encode(result)))
+        self._db.executemany("INSERT INTO results VALUES (?, ?, ?)", rows)
+
+    async def mark(self, mark: Mark) -> None:
+        """With no broker, it lasts as long as this program."""
+        self.board.put(mark)
 
     async def play(self) -> None:
         """Until cancelled. At the end it pauses."""
         self._db.execute("CREATE INDEX by_time ON results (time)")
+        self._db.execute("CREATE INDEX by_leaf ON results (leaf, time) WHERE leaf NOT NULL")
         self._start, self._end = (self._start, self._end) if self._start <= self._end else (0.0, 0.0)
         self._seek(self._start)
         loop = asyncio.get_running_loop()
@@ -53,10 +66,13 @@ class Player:
         self._speed, self._paused = wish.speed or self._speed, self._paused if wish.paused is None else wish.paused
 
     def _seek(self, time: float) -> None:
-        """Enough of the past is shown again to give the trails."""
+        """Enough of the past is shown again to give the trails, and the last word on each find and tile."""
         self.board.clear()
         self._position = time
-        query = "SELECT payload FROM results WHERE time BETWEEN ? AND ? ORDER BY time DESC, rowid DESC LIMIT ?"
+        latest = "SELECT max(rowid) FROM results WHERE leaf NOT NULL AND time <= ? GROUP BY leaf"
+        self._show(self._db.execute(f"SELECT payload FROM results WHERE rowid IN ({latest})", (time,)).fetchall())
+        query = "SELECT payload FROM results WHERE time BETWEEN ? AND ? AND leaf IS NULL"
+        query += " ORDER BY time DESC, rowid DESC LIMIT ?"
         rows = self._db.execute(query, (time - MAX_TRAIL * TRAIL_STEP_S, time, 4 * _MOST_PER_TICK))
         self._show(rows.fetchall()[::-1])
 

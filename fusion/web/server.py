@@ -3,33 +3,43 @@
 import asyncio
 import contextlib
 import errno
-import ipaddress
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import msgspec
 from aiohttp import web
+from msgspec import UNSET, UnsetType
 
-from drivers.links.address import redact
-from drivers.links.broker import Credentials
-from fusion.mqtt.subscriber import listen
+from fusion.config.schema import Terrain
+from fusion.results import Mark, Verdict
+from fusion.web import guard
 from fusion.web.board import Board
 from fusion.web.tiles import Tiles
+
+if TYPE_CHECKING:
+    from fusion.web.shade import Shade
 
 USUAL_PORT = 8470
 _STATIC = Path(__file__).parent / "static"
 _PICTURES = {b"\x89P": "image/png", b"\xff\xd8": "image/jpeg", b"RI": "image/webp"}
+_TILE = r"{z:[12]?\d}/{x:\d{1,9}}/{y:\d{1,9}}"
+
+T = TypeVar("T")
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 @dataclass(frozen=True, slots=True)
 class Site:
-    """With no port: the usual one if it is free, else any."""
+    """With no port: the usual one if it is free, else any. Beyond loopback, marks need `allow_marks`."""
 
     host: str = "127.0.0.1"
     port: int | None = None
     tiles: Tiles | None = None
+    terrain: Terrain | None = None
+    allow_marks: bool = False
 
 
 class Control(msgspec.Struct, forbid_unknown_fields=True):
@@ -40,10 +50,27 @@ class Control(msgspec.Struct, forbid_unknown_fields=True):
     seek: float | None = None
 
 
+class _Marking(msgspec.Struct, forbid_unknown_fields=True):
+    """What is left out stays as it is, so that two people can mark one find."""
+
+    platform: str
+    find_id: str
+    name: str | UnsetType = UNSET
+    note: str | UnsetType = UNSET
+    verdict: Verdict | UnsetType | None = UNSET
+
+
 @contextlib.asynccontextmanager
-async def serve(board: Board, site: Site, control: Callable[[Control], None] | None = None) -> AsyncIterator[str]:
+async def serve(
+    board: Board,
+    site: Site,
+    send_mark: Callable[[Mark], Awaitable[None]],
+    control: Callable[[Control], None] | None = None,
+) -> AsyncIterator[str]:
     """Gives the page's address."""
-    runner = web.AppRunner(_application(board, site, control), access_log=None, shutdown_timeout=0.2)
+    runner = web.AppRunner(
+        _Routes(board, site, send_mark, control).application(), access_log=None, shutdown_timeout=0.2
+    )
     await runner.setup()
     try:
         try:
@@ -57,75 +84,97 @@ async def serve(board: Board, site: Site, control: Callable[[Control], None] | N
         await runner.cleanup()
 
 
-async def follow_broker(board: Board, url: str, login: Credentials) -> None:
-    """Until cancelled."""
+class _Routes:
+    def __init__(
+        self,
+        board: Board,
+        site: Site,
+        send_mark: Callable[[Mark], Awaitable[None]],
+        control: Callable[[Control], None] | None,
+    ) -> None:
+        self._board, self._site, self._send_mark, self._control = board, site, send_mark, control
+        self._marking = site.allow_marks or guard.is_loopback(site.host)
+        self._shade: Shade | None = None
+        if site.terrain and site.terrain.path:
+            from fusion.web import shade
 
-    def on_state(fault: str | None) -> None:
-        board.link = {"broker": redact(url), "fault": fault}
+            self._shade = shade.Shade(site.terrain)
 
-    on_state("connecting")
-    async with contextlib.aclosing(listen(url, login, on_state=on_state)) as messages:
-        async for message in messages:
-            board.put(message)
+    def application(self) -> web.Application:
+        site = self._site
+        pictures = site.tiles.origin if site.tiles else ""
+        policy = f"default-src 'self'; img-src 'self' data: {pictures}; frame-ancestors 'none'"
 
+        @web.middleware
+        async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+            guard.check(request, site.host)
+            response = await handler(request)
+            response.headers.update({"Content-Security-Policy": policy, "Cache-Control": "no-cache"})
+            return response
 
-def _application(board: Board, site: Site, control: Callable[[Control], None] | None) -> web.Application:
-    policy = (
-        f"default-src 'self'; img-src 'self' data: {site.tiles.origin if site.tiles else ''}; frame-ancestors 'none'"
-    )
+        application = web.Application(middlewares=[guarded], client_max_size=8192)
+        application.add_routes(
+            [
+                web.get("/", self._page),
+                web.get(r"/state/{epoch}/{version:\d{1,15}}", self._state),
+                web.get(f"/{{kind:tiles|shade}}/{_TILE}", self._tile),
+                web.get(r"/height/{lat:-?\d{1,2}\.\d+}/{lon:-?\d{1,3}\.\d+}", self._height),
+                web.post("/control", self._steer),
+                web.post("/mark", self._mark),
+                web.static("/static", _STATIC),
+            ]
+        )
+        return application
 
-    @web.middleware
-    async def guard(
-        request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
-    ) -> web.StreamResponse:
-        # Another site's page could otherwise reach a loopback server by pointing its own name at 127.0.0.1.
-        if _is_loopback(site.host) and not _is_loopback(request.url.host or ""):
-            raise web.HTTPForbidden(text="This map answers to localhost only. Start it with --host to serve others.")
-        response = await handler(request)
-        response.headers.update({"Content-Security-Policy": policy, "Cache-Control": "no-cache"})
-        return response
-
-    async def page(request: web.Request) -> web.StreamResponse:
+    async def _page(self, request: web.Request) -> web.StreamResponse:
         return web.FileResponse(_STATIC / "index.html")
 
-    async def state(request: web.Request) -> web.Response:
-        changes = board.changes(request.match_info["epoch"], int(request.match_info["version"]))
-        body = msgspec.json.encode(changes | {"tiles": site.tiles.options if site.tiles else None})
-        return web.Response(body=body, content_type="application/json")
+    async def _state(self, request: web.Request) -> web.Response:
+        changes = self._board.changes(request.match_info["epoch"], int(request.match_info["version"]))
+        background = self._site.tiles or self._shade
+        return _json(changes | {"tiles": background.options if background else None, "marking": self._marking})
 
-    async def tile(request: web.Request) -> web.Response:
-        place = (int(request.match_info[key]) for key in "zxy")
-        data = await asyncio.to_thread(site.tiles.read, *place) if site.tiles else None
-        return (
-            web.Response(body=data, content_type=_PICTURES.get(data[:2], "image/png"))
-            if isinstance(data, bytes)
-            else web.Response(status=204)
-        )
+    async def _tile(self, request: web.Request) -> web.Response:
+        place, tiles = [int(request.match_info[key]) for key in "zxy"], self._site.tiles
+        if request.match_info["kind"] == "shade":
+            data = await self._shade.picture(*place) if self._shade else None
+        else:
+            data = await asyncio.to_thread(tiles.read, *place) if tiles else None
+        if not isinstance(data, bytes):
+            return web.Response(status=204)
+        return web.Response(body=data, content_type=_PICTURES.get(data[:2], "image/png"))
 
-    async def steer(request: web.Request) -> web.Response:
-        if control is None or request.content_type != "application/json":  # which a foreign page cannot send unasked
-            raise web.HTTPBadRequest
-        try:
-            control(msgspec.json.decode(await request.read(), type=Control))
-        except msgspec.MsgspecError as error:
-            raise web.HTTPBadRequest(text=str(error)) from None
+    async def _height(self, request: web.Request) -> web.Response:
+        lat_deg, lon_deg = float(request.match_info["lat"]), float(request.match_info["lon"])
+        return _json(await self._shade.msl_m(lat_deg, lon_deg) if self._shade and abs(lat_deg) <= 90 else None)
+
+    async def _steer(self, request: web.Request) -> web.Response:
+        if self._control is None:
+            raise web.HTTPBadRequest(text="This is no replay.")
+        self._control(_read(await request.read(), Control))
         return web.Response(status=204)
 
-    application = web.Application(middlewares=[guard], client_max_size=1024)
-    application.add_routes(
-        [
-            web.get("/", page),
-            web.get(r"/state/{epoch}/{version:\d{1,15}}", state),
-            web.get(r"/tiles/{z:[12]?\d}/{x:\d{1,9}}/{y:\d{1,9}}", tile),
-            web.post("/control", steer),
-            web.static("/static", _STATIC),
-        ]
-    )
-    return application
+    async def _mark(self, request: web.Request) -> web.Response:
+        if not self._marking:
+            raise web.HTTPForbidden(text="This map is open to the network. Start it with --allow-marks to mark finds.")
+        wish = _read(await request.read(), _Marking)
+        if (find := self._board.ledger.find(wish.platform, wish.find_id)) is None:
+            raise web.HTTPNotFound(text="That find is no longer kept.")
+        fields = {"name": find.name, "note": find.note, "verdict": find.verdict} | msgspec.to_builtins(wish)
+        fields |= {"type": "mark", "time": round(time.time(), 3), "revision": find.revision + 1}
+        try:
+            await self._send_mark(_read(msgspec.json.encode(fields), Mark))
+        except ConnectionError as error:
+            raise web.HTTPServiceUnavailable(text=str(error)) from None
+        return web.Response(status=204)
 
 
-def _is_loopback(host: str) -> bool:
+def _read(body: bytes, kind: type[T]) -> T:
     try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
+        return msgspec.json.decode(body, type=kind)
+    except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
+        raise web.HTTPBadRequest(text=str(error)) from None
+
+
+def _json(value: object) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), content_type="application/json")

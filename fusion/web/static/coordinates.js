@@ -73,3 +73,6 @@ export function gap(from, to) {
 export const bearing = (north, east) => (Math.atan2(east, north) / RAD + 360) % 360;
 export const length = metres => metres < 1000 ? `${metres.toFixed(1)} m` : `${(metres / 1000).toFixed(2)} km`;
 export const nearLongitude = (lon, centre) => lon + 360 * Math.round((centre - lon) / 360);
+
+// Web Mercator, in pixels of zoom 0.
+export const worldOf = (lat, lon) => ({ x: (lon + 180) / 360 * 256, y: 128 - 128 / Math.PI * Math.atanh(Math.sin(Math.max(Math.min(lat, 85.06), -85.06) * RAD)) });

@@ -1,14 +1,18 @@
 // Puts the page together.
 import { nearLongitude } from "./coordinates.js";
-import { byId, showChosen, showTracks, showVehicles, write } from "./panel.js";
+import { showChosen } from "./chosen.js";
+import { highlight, matchingFinds, showFinds, showMore, showTracks, showVehicles } from "./lists.js";
 import { Scene } from "./scene.js";
-import { keepAsking, state, steer } from "./state.js";
+import { SearchedGround } from "./searched.js";
+import { isCurrent, keepAsking, nameOf, post, state, thingAt } from "./state.js";
+import { byId, press, pressed, utc, write } from "./words.js";
 
-const map = L.map("map", { center: [20, 0], zoom: 2, minZoom: 2, maxZoom: 22, zoomSnap: 0.25, zoomAnimation: false });
-const scene = new Scene(map);
-const pressed = id => byId(id).ariaPressed === "true";
-const press = (id, on) => { byId(id).ariaPressed = String(on); };
-let tiles, seeking = false, fitting = false;
+const NOTICE_MS = 15000;
+export const map = L.map("map", { center: [20, 0], zoom: 2, minZoom: 2, maxZoom: 22, zoomSnap: 0.25, zoomAnimation: false });
+const searched = new SearchedGround(map);
+export const scene = new Scene(map);
+const steer = wish => post("control", wish);
+let tiles, seeking = false, fitting = false, noticed = [], noticeTimer;
 
 function choose(key) {
   const others = state.chosen.filter(each => each !== key);
@@ -18,18 +22,30 @@ function choose(key) {
 }
 
 function pick(key) {
-  const track = state.tracks.get(key), place = [track.lat_deg, nearLongitude(track.lon_deg, map.getCenter().lng)];
+  const thing = thingAt(key), place = [thing.lat_deg, nearLongitude(thing.lon_deg, map.getCenter().lng)];
   if (!pressed("follow") && !map.getBounds().contains(place)) map.panTo(place, { animate: false });
   choose(key);
+}
+
+async function chooseGround({ lat, lng }) {
+  const ground = state.ground = { lat_deg: lat, lon_deg: nearLongitude(lng, 0) };
+  state.chosen = ["ground"];
+  show();
+  ground.msl_m = await fetch(`height/${lat.toFixed(7)}/${ground.lon_deg.toFixed(7)}`).then(answer => answer.json(), () => null);
 }
 
 // The view moves only when something nears its edge, or everything has drawn together.
 function follow(now = false) {
   const vehicles = [...state.vehicles.values()].filter(vehicle => vehicle.platform);
-  const points = [...vehicles.map(vehicle => vehicle.platform), ...state.tracks.values()].map(at => [at.lat_deg, at.lon_deg]);
-  if (!points.length) return;
-  const bounds = L.latLngBounds(points.map(([lat, lon]) => [lat, nearLongitude(lon, points[0][1])]));
-  const zoom = Math.min(map.getBoundsZoom(bounds.pad(0.25)), 19);
+  const outlines = vehicles.flatMap(vehicle => vehicle.footprints.flatMap(view => view.centre ? [{ lat_deg: view.centre[0], lon_deg: view.centre[1] }] : []));
+  const things = [...vehicles.map(vehicle => vehicle.platform), ...outlines, ...state.tracks.values(), ...matchingFinds().map(thingAt)];
+  if (!things.length) return;
+  let [south, west, north, east] = [90, Infinity, -90, -Infinity];
+  for (const { lat_deg, lon_deg } of things) {
+    const lon = nearLongitude(lon_deg, things[0].lon_deg);
+    [south, west, north, east] = [Math.min(south, lat_deg), Math.min(west, lon), Math.max(north, lat_deg), Math.max(east, lon)];
+  }
+  const bounds = L.latLngBounds([south, west], [north, east]), zoom = Math.min(map.getBoundsZoom(bounds.pad(0.25)), 19);
   if (now || !map.getBounds().pad(-0.05).contains(bounds) || zoom > map.getZoom() + 1) {
     fitting = true;
     map.setView(bounds.getCenter(), zoom, { animate: false });
@@ -37,13 +53,28 @@ function follow(now = false) {
   }
 }
 
+// The clock is a live vehicle's if there is one. That of a vehicle that has stopped is never shown.
 function showLink() {
-  const { fault, replay } = state.link;
+  const { fault, replay } = state.link, running = [...state.vehicles.values()].filter(vehicle => vehicle.state === "online");
+  const live = running.filter(vehicle => !vehicle.replay), replays = running.filter(vehicle => vehicle.replay);
   const trouble = !state.reachable ? "Map server unreachable; retrying" : fault ? "Broker unreachable; retrying" : null;
-  write(byId("link"), trouble ?? (replay ? "Replay" : "Live"), trouble ? "pill bad" : "pill good");
+  const past = replay || (state.vehicles.size && !live.length && (replays.length || [...state.vehicles.values()].every(vehicle => vehicle.replay)));
+  write(byId("link"), trouble ?? (past ? "Replay" : replays.length ? "Live and replay" : "Live"), `pill ${trouble ? "bad" : past || replays.length ? "past" : "good"}`);
   byId("link").title = [state.link.broker, fault].filter(Boolean).join(": ");
-  const date = new Date(1000 * (replay?.position ?? [...state.vehicles.values()].find(vehicle => vehicle.platform)?.now));
-  write(byId("clock"), isNaN(date) ? "" : `${date.toISOString().slice(0, 19).replace("T", " ")} UTC`);
+  write(byId("clock"), utc(replay?.position ?? (live.length ? live : replays).find(isCurrent)?.now));
+}
+
+function showNotice() {
+  const arrivals = state.arrivals.splice(0);
+  arrivals.forEach(highlight);
+  noticed = [...noticed, ...arrivals].filter(key => state.finds.has(key) && !state.finds.get(key).verdict);
+  if (arrivals.length) {
+    clearTimeout(noticeTimer);
+    noticeTimer = setTimeout(() => { noticed = []; }, NOTICE_MS);
+  }
+  byId("notice").hidden = !noticed.length;
+  if (noticed.length) write(byId("notice"), `New find: ${nameOf(thingAt(noticed.at(-1)))}${noticed.length > 1 ? ` and ${noticed.length - 1} more` : ""}`);
+  document.title = `${noticed.length ? `(${noticed.length}) ` : ""}EOIR Fusion`;
 }
 
 function showPlayer({ start, end, position, speed, paused }) {
@@ -51,6 +82,7 @@ function showPlayer({ start, end, position, speed, paused }) {
   if (byId("player").hidden) {
     for (const each of [...new Set([0.25, 0.5, 1, 2, 5, 10, 30, speed])].sort((a, b) => a - b)) byId("speed").add(new Option(`${each}×`, each, false, each === speed));
     byId("player").hidden = false;
+    map.invalidateSize();
   }
   write(byId("pause"), paused ? "Play" : "Pause");
   write(byId("elapsed"), `${clock(position - start)} / ${clock(end - start)}`);
@@ -65,21 +97,29 @@ function show() {
   if (state.link.replay) showPlayer(state.link.replay);
   if (pressed("follow")) follow();
   showLink();
+  showNotice();
+  showFinds(pick);
   showTracks(pick);
   showChosen(pressed("measure"));
   showVehicles();
+  searched.show();
   scene.redraw();
 }
 
 function setTheme(theme) {
   document.documentElement.dataset.theme = theme;
   write(byId("theme"), theme === "night" ? "Day" : "Night");
+  searched.repaint();
   scene.redraw();
 }
 
 map.attributionControl.setPrefix(false);
 L.control.scale({ imperial: false, maxWidth: 160 }).addTo(map);
-map.on("click", event => choose(scene.trackAt(event.containerPoint)));
+map.on("click", event => {
+  const key = scene.thingAt(event.containerPoint);
+  if (key || pressed("measure")) choose(key);
+  else chooseGround(event.latlng);
+});
 map.on("dragstart zoomstart", () => fitting || press("follow", false));
 byId("follow").onclick = () => {
   press("follow", !pressed("follow"));
@@ -87,7 +127,20 @@ byId("follow").onclick = () => {
 };
 byId("measure").onclick = () => {
   press("measure", !pressed("measure"));
-  state.chosen = state.chosen.slice(0, 1);
+  state.chosen = state.chosen.filter(key => key !== "ground").slice(0, 1);
+  show();
+};
+byId("gaps").onclick = () => {
+  press("gaps", !pressed("gaps"));
+  searched.repaint();
+};
+byId("notice").onclick = () => {
+  state.chosen = [];
+  pick(noticed.splice(0).at(-1));
+};
+byId("filters").oninput = show;
+byId("more").onclick = () => {
+  showMore();
   show();
 };
 byId("deselect").onclick = () => choose();

@@ -1,8 +1,10 @@
-// Draws the grid, vehicles and tracks on one canvas. Leaflet only pans, zooms and shows tiles.
-import { nearLongitude } from "./coordinates.js";
-import { conditionOf, isCurrent, nameOf, state } from "./state.js";
+// Draws the grid, vehicles, finds and tracks on one canvas. Leaflet only pans, zooms and shows tiles.
+import { nearLongitude, worldOf } from "./coordinates.js";
+import { Labels } from "./labels.js";
+import { matchingFinds } from "./lists.js";
+import { colourOf, conditionOf, isCurrent, isInView, nameOf, state, trackOf } from "./state.js";
 
-const RAD = Math.PI / 180, SIGMAS_90 = 2.146, LEAD_S = 5, MAX_LABELS = 80, MAX_TRAILS = 150, TOUCH_PX = 26;
+const RAD = Math.PI / 180, SIGMAS_90 = 2.146, LEAD_S = 5, MAX_DETAILED = 150, TOUCH_PX = 26, AXIS_PX = 60;
 const COLOURS = { confirmed: "track", coasting: "coasting", stale: "stale", ended: "stale" };
 
 export class Scene {
@@ -21,37 +23,64 @@ export class Scene {
     });
   }
 
-  trackAt({ x, y }) {
-    const apart = spot => Math.hypot(spot.x - x, spot.y - y);
+  // A find comes before the track that lies on it.
+  thingAt({ x, y }) {
+    const apart = spot => Math.hypot(spot.x - x, spot.y - y) - (spot.thing.type === "find" ? 6 : 0);
     return this.spots.filter(spot => apart(spot) < TOUCH_PX).sort((a, b) => apart(a) - apart(b))[0]?.key;
   }
 
   // Leaflet's own conversion rounds to whole pixels, which makes slow things jitter.
   at(lat, lon) {
-    return this.map.project([lat, nearLongitude(lon, this.centre.lng)]).subtract(this.corner);
+    const { x, y } = worldOf(lat, nearLongitude(lon, this.centre.lng));
+    return { x: x * this.scale - this.corner.x, y: y * this.scale - this.corner.y };
+  }
+
+  // A moving find is drawn on its track while that lasts, as the track is told more often.
+  spotsOf(keys, things) {
+    const spots = [], { size } = this;
+    for (const key of keys) {
+      const thing = things.get(key), track = thing.moving && isInView(thing) && trackOf(thing), { x, y } = this.at((track || thing).lat_deg, (track || thing).lon_deg);
+      if ((x > -200 && y > -200 && x < size.x + 200 && y < size.y + 200) || state.chosen.includes(key)) spots.push({ key, thing, x, y });
+    }
+    return spots;
   }
 
   draw() {
     const { map, pen, canvas } = this, size = this.size = map.getSize(), ratio = devicePixelRatio;
-    const style = getComputedStyle(document.documentElement);
-    this.colour = Object.fromEntries(["ground", "grid", "text", "muted", "vehicle", "track", "coasting", "stale"].map(name => [name, style.getPropertyValue(`--${name}`)]));
-    this.centre = map.getCenter();
-    this.corner = map.getPixelBounds().min;
-    this.perMetre = 256 * 2 ** map.getZoom() / (40075017 * Math.cos(this.centre.lat * RAD));
+    const style = getComputedStyle(document.documentElement), colours = {};
+    this.colour = name => colours[name] ??= style.getPropertyValue(`--${name}`);
+    [this.centre, this.corner, this.scale] = [map.getCenter(), map.getPixelBounds().min, 2 ** map.getZoom()];
+    this.perMetre = 256 * this.scale / (40075017 * Math.cos(this.centre.lat * RAD));
     [canvas.width, canvas.height] = [size.x * ratio, size.y * ratio];
     pen.scale(ratio, ratio);
     pen.lineJoin = pen.lineCap = "round";
-    this.labels = [];
     this.drawGrid();
-    this.spots = [...state.tracks].map(([key, track]) => ({ key, track, ...this.at(track.lat_deg, track.lon_deg) }));
-    const visible = this.spots.filter(({ x, y }) => x > -200 && y > -200 && x < size.x + 200 && y < size.y + 200);
-    const chosen = state.chosen.map(key => this.spots.find(spot => spot.key === key));
-    for (const [name, vehicle] of state.vehicles) if (vehicle.platform) this.drawVehicle(name, vehicle);
+    const finds = this.spotsOf(new Set([...state.chosen.filter(key => state.finds.has(key)), ...matchingFinds()]), state.finds);
+    const named = new Set(state.tracks.size ? finds.map(({ thing }) => trackOf(thing)) : []);
+    const tracks = this.spotsOf(state.tracks.keys(), state.tracks).filter(({ key, thing }) => thing.state !== "ended" || !named.has(thing) || state.chosen.includes(key));
+    const vehicles = [...state.vehicles].filter(([, each]) => each.platform).map(([name, vehicle]) => ({ name, vehicle, ...this.at(vehicle.platform.lat_deg, vehicle.platform.lon_deg) }));
+    this.spots = [...finds, ...tracks];
+    const chosen = state.chosen.map(key => this.spots.find(spot => spot.key === key)).filter(Boolean);
+    for (const each of vehicles) this.drawVehicle(each);
     if (chosen.length === 2) this.line(chosen, "text", 1.5, [2, 5]);
-    for (const spot of visible) this.drawTrack(spot, chosen.includes(spot), visible.length <= MAX_TRAILS);
-    for (const spot of new Set([...chosen, ...visible])) {
-      const condition = conditionOf(spot.track), old = COLOURS[condition] === "stale";
-      this.label(spot, nameOf(spot.track).slice(0, 32) + (old ? ` (${condition})` : ""), old ? "muted" : "text");
+    this.drawFinds(finds, chosen);
+    for (const spot of tracks) this.drawTrack(spot, chosen.includes(spot), tracks.length <= MAX_DETAILED);
+    if (state.chosen.includes("ground")) this.drawCross(this.at(state.ground.lat_deg, state.ground.lon_deg));
+    this.drawLabels(vehicles, new Set([...chosen, ...finds, ...tracks.filter(({ thing }) => !named.has(thing))]));
+  }
+
+  drawLabels(vehicles, spots) {
+    const labels = this.labels = new Labels(this.size);
+    for (const spot of this.spots) labels.reserve(spot, 6);
+    for (const each of vehicles) labels.reserve(each, 11);
+    this.pen.font = "600 13px system-ui";
+    for (const each of vehicles) this.label(each, each.name, isCurrent(each.vehicle) ? colourOf(each.name) : "stale", 18);
+    for (const spot of spots) {
+      if (labels.full) break;
+      const { thing } = spot, old = thing.type === "track" && COLOURS[conditionOf(thing)] === "stale";
+      if (old && thing.state === "ended") continue;
+      const placed = this.label(spot, nameOf(thing).slice(0, 32) + (old ? " (stale)" : ""), old ? "muted" : "text");
+      if (!placed && thing.type === "find") this.label(spot, String(thing.number), "text");
     }
   }
 
@@ -63,7 +92,7 @@ export class Scene {
       for (let k = Math.ceil(low / step); k * step < high; k++) draw(k * step, digits);
     };
     pen.font = "11px system-ui";
-    pen.fillStyle = this.colour.muted;
+    pen.fillStyle = this.colour("muted");
     lines(bounds.getSouth(), bounds.getNorth(), size.y, (lat, digits) => {
       const { y } = this.at(lat, this.centre.lng);
       this.line([{ x: 0, y }, { x: size.x, y }], "grid", 1);
@@ -78,40 +107,73 @@ export class Scene {
     });
   }
 
-  drawVehicle(name, vehicle) {
-    const { pen } = this, { platform, fix } = vehicle, here = this.at(platform.lat_deg, platform.lon_deg);
-    const colour = isCurrent(vehicle) ? "vehicle" : "stale";
+  drawVehicle(here) {
+    const { pen } = this, { name, vehicle } = here, { platform } = vehicle, colour = isCurrent(vehicle) ? colourOf(name) : "stale";
     this.trail(vehicle.trail, here, colour);
-    if (fix && isCurrent(vehicle) && vehicle.now - fix.time < 2) this.line([here, this.at(fix.lat_deg, fix.lon_deg)], colour, 1.2, [7, 6]);
+    for (const view of isCurrent(vehicle) ? vehicle.footprints : []) if (vehicle.now - view.time < 3) this.drawView(view, here, colour);
     pen.save();
     pen.translate(here.x, here.y);
     pen.rotate((platform.yaw_deg ?? 0) * RAD);
     this.mark(new Path2D(platform.yaw_deg === null ? "M-8-8h16v16h-16z" : "M0-16L11 12L0 6L-11 12z"), colour, true);
     pen.restore();
-    this.label({ x: here.x + 7, y: here.y }, name, colour);
+  }
+
+  // The camera's axis, to the ground if that is known; and the outline of its image there.
+  drawView(view, here, colour) {
+    const turn = view.azimuth_deg * RAD, reach = AXIS_PX * Math.cos(view.elevation_deg * RAD), outline = view.outline.map(point => this.at(...point));
+    this.line([here, view.centre ? this.at(...view.centre) : { x: here.x + reach * Math.sin(turn), y: here.y - reach * Math.cos(turn) }], colour, 1.2, [7, 6]);
+    if (!outline.length) return;
+    this.line([...outline, outline[0]], colour, 1.5);
+    this.tint(colour, 0.1);
+  }
+
+  // A diamond: solid once confirmed, and grey once dismissed. Very many are drawn as plain squares.
+  drawFinds(spots, chosen) {
+    const { pen } = this, few = spots.length <= MAX_DETAILED;
+    for (const spot of spots.toReversed()) {
+      const { thing, x, y } = spot, own = thing.verdict === "dismissed" ? "stale" : colourOf(thing.platform), picked = chosen.includes(spot);
+      if (few || picked) {
+        const r = picked ? 11 : 8.5;
+        this.ellipse(spot, own);
+        this.mark(new Path2D(`M${x} ${y - r}l${r} ${r}l${-r} ${r}l${-r} ${-r}z`), picked ? "text" : own, thing.verdict === "confirmed");
+      } else {
+        pen.fillStyle = this.colour(own);
+        pen.fillRect(x - 2.5, y - 2.5, 5, 5);
+      }
+    }
   }
 
   drawTrack(spot, chosen, withTrail) {
-    const { pen, perMetre } = this, { track, x, y } = spot, condition = conditionOf(track), colour = COLOURS[condition];
-    const [[nn, ne], [, ee]] = track.cov_ned_m2, [north, east] = track.velocity_ned_mps;
-    const mean = (nn + ee) / 2, spread = Math.hypot((nn - ee) / 2, ne);
-    const [major, minor] = [mean + spread, mean - spread].map(variance => SIGMAS_90 * Math.sqrt(Math.max(variance, 0)) * perMetre);
+    const { perMetre } = this, { thing: track, x, y } = spot, condition = conditionOf(track), colour = COLOURS[condition];
+    const [north, east] = track.velocity_ned_mps, dot = new Path2D();
     if (withTrail || chosen) this.trail(track.trail, spot, colour);
-    if (major > 5) {
-      pen.beginPath();
-      pen.ellipse(x, y, minor, major, Math.atan2(2 * ne, nn - ee) / 2, 0, 7);
-      pen.fillStyle = pen.strokeStyle = this.colour[colour];
-      pen.globalAlpha = 0.14;
-      pen.fill();
-      pen.globalAlpha = 0.6;
-      pen.lineWidth = 1;
-      pen.stroke();
-      pen.globalAlpha = 1;
-    }
+    this.ellipse(spot, colour);
     if (colour !== "stale" && (north || east)) this.line([spot, { x: x + east * LEAD_S * perMetre, y: y - north * LEAD_S * perMetre }], colour, 2.2);
-    const dot = new Path2D();
-    dot.arc(x, y, chosen ? 7.5 : 5, 0, 7);
+    dot.arc(x, y, chosen ? 7.5 : 4.5, 0, 7);
     this.mark(dot, chosen ? "text" : colour, condition === "confirmed");
+  }
+
+  drawCross({ x, y }) {
+    this.line([{ x: x - 9, y }, { x: x + 9, y }], "text", 2);
+    this.line([{ x, y: y - 9 }, { x, y: y + 9 }], "text", 2);
+  }
+
+  ellipse({ thing, x, y }, colour) {
+    const { pen } = this, [[nn, ne], [, ee]] = thing.cov_ned_m2, mean = (nn + ee) / 2, spread = Math.hypot((nn - ee) / 2, ne);
+    const [major, minor] = [mean + spread, mean - spread].map(variance => SIGMAS_90 * Math.sqrt(Math.max(variance, 0)) * this.perMetre);
+    if (major <= 5) return;
+    pen.beginPath();
+    pen.ellipse(x, y, minor, major, Math.atan2(2 * ne, nn - ee) / 2, 0, 7);
+    this.tint(colour, 0.14);
+    [pen.strokeStyle, pen.globalAlpha, pen.lineWidth] = [this.colour(colour), 0.6, 1];
+    pen.stroke();
+    pen.globalAlpha = 1;
+  }
+
+  tint(colour, alpha) {
+    [this.pen.fillStyle, this.pen.globalAlpha] = [this.colour(colour), alpha];
+    this.pen.fill();
+    this.pen.globalAlpha = 1;
   }
 
   trail(points, end, colour) {
@@ -123,7 +185,7 @@ export class Scene {
   // Solid when current and hollow when not, so that the difference does not rest on colour.
   mark(path, colour, solid) {
     const { pen } = this;
-    [pen.fillStyle, pen.strokeStyle] = solid ? [this.colour[colour], this.colour.ground] : [this.colour.ground, this.colour[colour]];
+    [pen.fillStyle, pen.strokeStyle] = solid ? [this.colour(colour), this.colour("ground")] : [this.colour("ground"), this.colour(colour)];
     pen.lineWidth = solid ? 1.5 : 2;
     pen.fill(path);
     pen.stroke(path);
@@ -133,23 +195,19 @@ export class Scene {
     const { pen } = this;
     pen.beginPath();
     for (const { x, y } of points) pen.lineTo(x, y);
-    pen.strokeStyle = this.colour[colour];
+    pen.strokeStyle = this.colour(colour);
     pen.lineWidth = width;
     pen.setLineDash(dashes);
     pen.stroke();
     pen.setLineDash([]);
   }
 
-  // A label that would cover another is left out.
-  label({ x, y }, text, colour) {
-    const { pen, labels } = this;
-    if (labels.length >= MAX_LABELS) return;
-    pen.font = "600 13px system-ui";
-    const box = { left: x + 11, right: x + 11 + pen.measureText(text).width, y: y - 6 };
-    if (labels.some(other => Math.abs(other.y - box.y) < 15 && other.left < box.right + 4 && box.left < other.right + 4)) return;
-    labels.push(box);
-    [pen.strokeStyle, pen.fillStyle, pen.lineWidth] = [this.colour.ground, this.colour[colour], 4];
-    pen.strokeText(text, box.left, box.y);
-    pen.fillText(text, box.left, box.y);
+  label(spot, text, colour, away = 13) {
+    const { pen } = this, corner = this.labels.place(spot, pen.measureText(text).width, away);
+    if (!corner) return false;
+    [pen.strokeStyle, pen.fillStyle, pen.lineWidth] = [this.colour("ground"), this.colour(colour), 4];
+    pen.strokeText(text, corner[0], corner[1] + 11);
+    pen.fillText(text, corner[0], corner[1] + 11);
+    return true;
   }
 }

@@ -1,10 +1,21 @@
 // What the server has told us, kept current by asking for changes.
-const MAX_TRAIL = 120, ASK_MS = 200, QUIET_S = 5;
+const MAX_TRAIL = 120, ASK_MS = 200, QUIET_S = 5, COLOURS = 6;
 
-export const state = { vehicles: new Map(), tracks: new Map(), link: {}, tiles: null, reachable: false, chosen: [] };
+// `arrivals` are the keys of new finds, and `swept` those of changed tiles, until someone takes them. Null is all tiles.
+export const state = {
+  vehicles: new Map(), tracks: new Map(), finds: new Map(), searched: new Map(), link: {}, tiles: null,
+  reachable: false, marking: false, chosen: [], ground: null, arrivals: [], swept: null, findsVersion: 0,
+};
 let epoch = "none", version = 0;
 
-export const nameOf = track => track.label || (track.id ?? track.track_id).toString();
+export const thingAt = key => key === "ground" ? state.ground : state.finds.get(key) ?? state.tracks.get(key);
+export const colourOf = platform => `vehicle-${(state.vehicles.get(platform)?.colour ?? 0) % COLOURS}`;
+export const trackOf = find => state.tracks.get(`${find.platform}/${find.track_id}`);
+
+export function nameOf(thing) {
+  if (thing.type === "find") return `${thing.number} ${thing.name || thing.label || (thing.id ?? "find")}`;
+  return thing.type === "track" ? thing.label || (thing.id ?? thing.track_id).toString() : "Ground";
+}
 
 // A vehicle's own clock decides, so a wrong clock here changes nothing.
 export function conditionOf(track) {
@@ -14,31 +25,52 @@ export function conditionOf(track) {
 }
 
 export const isCurrent = vehicle => state.reachable && vehicle.state === "online" && vehicle.now - (vehicle.platform?.time ?? 0) < QUIET_S;
+export const isInView = find => find.state === "in_view" && isCurrent(state.vehicles.get(find.platform));
+
+function keep(key, entry, announce) {
+  if (key.split("/")[1] === "searched") {
+    if (entry) state.searched.set(key, entry), state.swept?.push(key);
+    else if (state.searched.delete(key)) state.swept = null;
+    return;
+  }
+  state.findsVersion++;
+  if (entry && entry.state !== "merged") {
+    const vehicle = state.vehicles.get(entry.platform);
+    if (announce && !state.finds.has(key) && vehicle.clocked && vehicle.now - entry.time < 600) state.arrivals.push(key);
+    state.finds.set(key, entry);
+  } else {
+    state.finds.delete(key);
+    if (entry) state.chosen = state.chosen.map(each => each === key ? `${entry.platform}/find/${entry.merged_into}` : each);
+  }
+}
 
 function merge(changes) {
-  if (changes.epoch !== epoch) {
-    state.tracks.clear();
-    state.vehicles.clear();
+  const anew = changes.epoch !== epoch;
+  if (anew) {
+    for (const each of [state.tracks, state.vehicles, state.finds, state.searched]) each.clear();
+    state.swept = null;
+    state.findsVersion++;
   }
-  ({ epoch, version, link: state.link, tiles: state.tiles } = changes);
+  ({ epoch, version, link: state.link, tiles: state.tiles, marking: state.marking } = changes);
   const extend = (old, points) => (old?.trail ?? []).concat(points).slice(-MAX_TRAIL);
-  for (const [name, vehicle] of Object.entries(changes.vehicles)) {
-    state.vehicles.set(name, { ...vehicle, trail: extend(state.vehicles.get(name), vehicle.trail) });
+  for (const [colour, [name, vehicle]] of Object.entries(changes.vehicles).entries()) {
+    state.vehicles.set(name, { ...vehicle, colour: state.vehicles.get(name)?.colour ?? colour, trail: extend(state.vehicles.get(name), vehicle.trail) });
   }
   for (const [key, [track, trail]] of Object.entries(changes.tracks)) {
     state.tracks.set(key, { ...track, trail: extend(state.tracks.get(key), trail) });
   }
+  for (const [key, entry] of Object.entries(changes.search)) keep(key, entry, !anew);
   if (changes.keys) {
     const alive = new Set(changes.keys);
     for (const key of state.tracks.keys()) if (!alive.has(key)) state.tracks.delete(key);
   }
-  state.chosen = state.chosen.filter(key => state.tracks.has(key));
+  state.chosen = state.chosen.filter(thingAt);
 }
 
 export async function keepAsking(onChange) {
   for (;;) {
     try {
-      const answer = await fetch(`state/${epoch}/${version}`, { signal: AbortSignal.timeout(5000) });
+      const answer = await fetch(`state/${epoch}/${version}`, { signal: AbortSignal.timeout(15000) });
       merge(await answer.json());
       state.reachable = true;
     } catch {
@@ -49,5 +81,12 @@ export async function keepAsking(onChange) {
   }
 }
 
-export const steer = wish =>
-  fetch("control", { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(wish) }).catch(() => {});
+// Gives the cause if it failed, and else nothing.
+export async function post(path, wish) {
+  try {
+    const answer = await fetch(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(wish) });
+    return answer.ok ? "" : await answer.text();
+  } catch {
+    return "The map's server cannot be reached.";
+  }
+}

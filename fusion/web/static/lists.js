@@ -1,0 +1,114 @@
+// The lists of finds, tracks and vehicles.
+import { length } from "./coordinates.js";
+import { colourOf, conditionOf, isCurrent, isInView, nameOf, state, thingAt } from "./state.js";
+import { ago, byId, copy, fill, lastSeen, placeOf, write } from "./words.js";
+
+const PAGE = 100, NEW_MS = 20000;
+const KINDS = {
+  open: find => find.verdict !== "dismissed",
+  unchecked: find => !find.verdict,
+  confirmed: find => find.verdict === "confirmed",
+  in_view: find => find.verdict !== "dismissed" && isInView(find),
+  moving: find => find.verdict !== "dismissed" && find.moving,
+  dismissed: find => find.verdict === "dismissed",
+};
+const rows = { finds: new Map(), tracks: new Map() }, fresh = new Set();
+let most = PAGE, matching = [], matchedFor;
+
+export const showMore = () => { most += PAGE; };
+
+export function highlight(key) {
+  fresh.add(key);
+  setTimeout(() => fresh.delete(key), NEW_MS);
+}
+
+// The keys of the finds that pass the filters, the newest first.
+export function matchingFinds() {
+  const [text, kind, vehicle] = ["text", "kind", "vehicle"].map(name => byId(`filter-${name}`).value);
+  const asked = [state.findsVersion, text, kind, vehicle].join("\n"), wanted = text.trim().toLowerCase();
+  if (asked === matchedFor) return matching;
+  const named = find => /^\d+$/.test(wanted) ? find.number === +wanted : `${nameOf(find)} ${find.label ?? ""} ${find.note}`.toLowerCase().includes(wanted);
+  const found = [...state.finds].filter(([, find]) => KINDS[kind](find) && (!vehicle || find.platform === vehicle) && (!wanted || named(find)));
+  matching = found.sort(([, a], [, b]) => a.platform === b.platform ? b.number - a.number : b.first_time - a.first_time).map(([key]) => key);
+  matchedFor = asked;
+  return matching;
+}
+
+// Rows that are in place are left alone, so that a finger on one is not disturbed.
+function showRows(id, keys, choose, describe) {
+  const list = byId(id), known = rows[id], wanted = new Set(keys);
+  for (const [key, row] of known) if (!wanted.has(key) && known.delete(key)) row.remove();
+  let next = list.firstElementChild;
+  for (const key of keys) {
+    const row = known.get(key) ?? known.set(key, newRow(key, choose)).get(key), thing = thingAt(key);
+    if (row === next) next = next.nextElementSibling;
+    else list.insertBefore(row, next);
+    const [className, condition, facts] = describe(thing, key), cells = row.firstElementChild.children;
+    const classes = className + (state.chosen.includes(key) ? " chosen" : "");
+    if (row.className !== classes) row.className = classes;
+    write(cells[1], nameOf(thing));
+    write(cells[2], condition + (state.vehicles.size > 1 ? ` · ${thing.platform}` : ""));
+    write(cells[3], placeOf(thing));
+    write(cells[4], `±${length(thing.ce90_m)} · ${facts}`);
+  }
+}
+
+function newRow(key, choose) {
+  const row = byId("row").content.firstElementChild.cloneNode(true), [pick, button] = row.children;
+  pick.onclick = () => choose(key);
+  button.onclick = () => copy(thingAt(key), button);
+  return row;
+}
+
+export const findWords = find => [find.verdict, find.moving && "moving", isInView(find) ? "in view" : lastSeen(find)].filter(Boolean).join(", ");
+
+export function trackWords(track) {
+  const condition = conditionOf(track);
+  return condition === "stale" ? `stale, ${ago(state.vehicles.get(track.platform).now - track.time)} old` : condition;
+}
+
+export function showFinds(choose) {
+  const keys = matchingFinds(), vehicles = byId("filter-vehicle");
+  showRows("finds", keys.slice(0, most), choose, (find, key) => [
+    [colourOf(find.platform), find.verdict, fresh.has(key) && "new"].filter(Boolean).join(" "),
+    findWords(find),
+    find.note || `${find.msl_m.toFixed(0)} m MSL · ${find.sightings} sighting${find.sightings === 1 ? "" : "s"}`,
+  ]);
+  write(byId("find-count"), keys.length === state.finds.size ? String(keys.length) : `${keys.length} of ${state.finds.size}`);
+  write(byId("no-finds"), state.finds.size ? "No find passes these filters." : "Nothing has been found yet.");
+  byId("no-finds").hidden = keys.length > 0;
+  byId("more").hidden = keys.length <= most;
+  for (const name of state.vehicles.keys()) if (![...vehicles.options].some(option => option.value === name)) vehicles.add(new Option(name, name));
+  vehicles.hidden = vehicles.length < 3;
+}
+
+export function showTracks(choose) {
+  showRows("tracks", [...state.tracks.keys()], choose, track => [
+    conditionOf(track), trackWords(track), `${track.msl_m.toFixed(0)} m MSL · ${track.hae_m.toFixed(0)} m HAE`,
+  ]);
+  write(byId("count"), String(state.tracks.size));
+  byId("no-tracks").hidden = state.tracks.size > 0;
+}
+
+function sensorLine([name, source]) {
+  if (source.state === "disconnected") return ["li", `${name}: not connected (${source.last_error})`, "sensor bad"];
+  if (source.state === "silent") return ["li", `${name}: ${source.age_s === null ? "nothing usable yet" : `silent for ${ago(source.age_s)}`}`, "sensor bad"];
+  return ["li", `${name}: ${source.rate_hz.toFixed(0)} messages a second${source.errors ? `, ${source.errors} errors` : ""}`, "sensor"];
+}
+
+function vehicleLines([name, vehicle]) {
+  const { platform, health, now } = vehicle, fresh = state.reachable && health && now - health.time < 5 && vehicle.state === "online";
+  const heading = platform?.yaw_deg == null ? "" : `, heading ${platform.yaw_deg.toFixed(0)}°`;
+  const words = { offline: "stopped", lost: "contact lost" }[vehicle.state]
+    ?? (isCurrent(vehicle) ? `online${heading}` : platform ? `no position for ${ago(now - platform.time)}` : "no position yet");
+  return [
+    ["li", `${name}: ${words}${vehicle.replay ? " (replay)" : ""}`, `name ${colourOf(name)}${isCurrent(vehicle) ? "" : " bad"}`],
+    ...(fresh ? [...Object.entries(health.sources).map(sensorLine), ...health.faults.map(fault => ["li", fault, "bad"])] : []),
+    ...vehicle.rejections.flatMap(({ words, detail, count }) => [["li", `${count} rejected: ${words}`, "bad"], ["li", detail, "facts"]]),
+  ];
+}
+
+export function showVehicles() {
+  const lines = [...state.vehicles].flatMap(vehicleLines);
+  fill(byId("vehicles"), lines.length ? lines : [["li", "None has been heard yet.", "muted"]]);
+}
