@@ -24,7 +24,16 @@ def fusion(
     """Turns camera sightings into positions on Earth, tracks them, and publishes the tracks on MQTT."""
 
 
-for command in (live.demo, live.run, replay.replay, subscribe.watch, live.check, calibrate.calibrate, subscribe.schema):
+for command in (
+    live.demo,
+    live.run,
+    replay.replay,
+    subscribe.watch,
+    live.check,
+    live.clear,
+    calibrate.calibrate,
+    subscribe.schema,
+):
     app.command()(command)
 app.command("map")(subscribe.live_map)
 for calculator in (

@@ -1,4 +1,4 @@
-"""`fusion run`, `demo` and `check`."""
+"""`fusion run`, `demo`, `check` and `clear`."""
 
 import os
 from pathlib import Path
@@ -11,6 +11,7 @@ from drivers.links.address import parse_address, redact
 from fusion.cli.common import (
     ConfigPath,
     HostOption,
+    MarksOption,
     OutOption,
     PortOption,
     credentials,
@@ -43,10 +44,26 @@ def run(
         config = replace(config, record=replace(config.record or Record(path=""), path=str(record.absolute())))
     if not (config.mqtt or config.cot or config.record or out):
         say([f"{path} has no [mqtt] section and there is no --out, so results go nowhere."])
-    summary, outbox = Summary(), _outbox(config, path)
+    summary, outbox = Summary(), _state(config, path, "outbox", config.mqtt.outbox) if config.mqtt else None
+    journal = _state(config, path, "finds", config.search.path)
     with reader_may_leave(), open_outputs(out or [], [path], summary, live=True) as formats:
-        run_until_signal(lambda stop: Live(config, stop, summary, formats, outbox).run())
+        run_until_signal(lambda stop: Live(config, stop, summary, formats, outbox, journal).run())
     say(summary.lines(), out)
+
+
+def clear(path: ConfigPath) -> None:
+    """Begin a new search, whether or not it runs.
+
+    The finds and the searched ground are set aside, and taken off the broker.
+    """
+    from fusion.runtime.journal import request_path
+
+    config = load_config(path)
+    journal = _state(config, path, "finds", config.search.path)
+    if not journal.is_file():
+        raise ConfigError(f"{journal}: no search is saved there; for a service, set STATE_DIRECTORY as it has it")
+    request_path(journal).touch()
+    say([f"A new search begins now, or at the next start. The last one will be kept as {journal}.previous"])
 
 
 def demo(
@@ -56,15 +73,25 @@ def demo(
     ] = None,
     host: HostOption = "127.0.0.1",
     port: PortOption = None,
+    platform: Annotated[str, typer.Option(help="The vehicle's id.")] = "demo",
+    out: OutOption = None,
+    allow_marks: MarksOption = False,
 ) -> None:
-    """A simulated vehicle, through the real drivers and an embedded broker, on a live map."""
-    from fusion.cli.demo import run_demo
+    """Fly a simulated search, on a live map.
+
+    It goes through the real drivers and an embedded broker.
+    """
+    from fusion.cli.demo import Demo
+    from fusion.exports.files import open_outputs
     from fusion.web.server import Site
 
     if mqtt:
         credentials(mqtt, None)
+    summary, site = Summary(), Site(host, port, allow_marks=allow_marks)
+    with reader_may_leave(), open_outputs(out or [], [], summary, live=True) as formats:
+        run_until_signal(Demo(seconds, mqtt, site, platform, summary, formats, out or []).run)
     with reader_may_leave():
-        say(run_until_signal(lambda stop: run_demo(stop, seconds, mqtt, Site(host, port))).lines())
+        say(summary.lines(), out)
 
 
 def check(
@@ -108,7 +135,10 @@ def _checked(path: Path, listening: bool = True, publishing: bool = True) -> Con
         raise ConfigError(f"{path}: there is no source; add [source.NAME] with a url and a protocol")
     for source in config.source.values():
         make_decoder(source.protocol or "json", source)
-    logins = {f"source.{name}.login": source.login for name, source in config.source.items()} | {"mqtt": config.mqtt}
+    logins = {f"source.{name}.login": source.login for name, source in config.source.items()} | {
+        "mqtt": config.mqtt,
+        "cot": config.cot,
+    }
     for key, login in logins.items():
         try:
             if login:
@@ -119,15 +149,13 @@ def _checked(path: Path, listening: bool = True, publishing: bool = True) -> Con
             cause = f"{path}: {key}: " + (
                 f"ca_file, cert_file or key_file: {error}" if isinstance(error, OSError) else str(error)
             )
-            if publishing if key == "mqtt" else listening:
+            if publishing if key in ("mqtt", "cot") else listening:
                 raise ConfigError(cause) from None
             say([f"{cause}; fusion run will need it"])
     return config
 
 
-def _outbox(config: Config, path: Path) -> Path | None:
+def _state(config: Config, path: Path, suffix: str, configured: str | None) -> Path:
     """Where the config says; else in systemd's state folder; else beside the config."""
-    if config.mqtt is None:
-        return None
     folder = os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or (path if path.is_dir() else path.parent)
-    return Path(config.mqtt.outbox or Path(folder) / f"{config.platform.id}.outbox")
+    return Path(configured or Path(folder) / f"{config.platform.id}.{suffix}")

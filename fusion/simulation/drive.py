@@ -51,7 +51,7 @@ correlation_s = 60.0
 """
 FILES = {"gps": "gps.nmea", "ans": "ans.jsonl", "eoir": "eoir.jsonl"}
 
-_ANTENNA_M, _MOUNT_M = (0.4, 0.0, -0.6), (1.2, 0.0, 0.5)
+_ANTENNA_M, MOUNT_M = (0.4, 0.0, -0.6), (1.2, 0.0, 0.5)
 _LENS = geodesy.Lens.from_fov((1920, 1080), 30.0, 17.2)
 _SPEED_MPS = 25.0
 _KINDS = (("person", 0.0, 0.0), ("hiker", 25.0, 1.4), ("truck", 70.0, 9.0))  # label, radius of its round, speed
@@ -134,7 +134,7 @@ class Drive:
     def _camera(self, t: float) -> tuple[Vec, Quat, float, float]:
         place, attitude = self._vehicle(t)
         ned_from_body = quaternion_of(math, *attitude)
-        lens = add(place, rotate(ned_from_body, _MOUNT_M))
+        lens = add(place, rotate(ned_from_body, MOUNT_M))
         az_deg, el_deg, _ = geodesy.ned_to_aer(*rotate(conjugate(ned_from_body), sub((0.0, 0.0, 0.0), lens)))
         return lens, compose(ned_from_body, quaternion_of(math, az_deg, el_deg, 0.0)), az_deg, el_deg
 
@@ -156,11 +156,11 @@ class Drive:
 
     def _attitude(self, t: float, error: Vec) -> bytes:
         yaw, pitch, roll = add(self._vehicle(t)[1], error)
-        return _line(Attitude(round(yaw % 360, 4), round(pitch, 4), round(roll, 4), self._time(t)))
+        return line_of(Attitude(round(yaw % 360, 4), round(pitch, 4), round(roll, 4), self._time(t)))
 
     def _gimbal(self, t: float, rng: random.Random) -> bytes:
         az_deg, el_deg = (round(angle + rng.gauss(0, 0.01), 4) for angle in self._camera(t)[2:])
-        return _line(Gimbal(az_deg, el_deg, time=self._time(t), fov="wide"))
+        return line_of(Gimbal(az_deg, el_deg, time=self._time(t), fov="wide"))
 
     def _frame(self, t: float, rng: random.Random) -> bytes:
         lens, ned_from_camera, _, _ = self._camera(t)
@@ -171,7 +171,7 @@ class Drive:
             range_m, label = round(math.hypot(*ray) + rng.gauss(0, 1), 2), _KINDS[index % 3][0]
             if 0 <= x_px < 1920 and 0 <= y_px < 1080:
                 name = f"{label}-{index // 3 + 1}" if self.named else None
-                lines.append(_line(Observation(x_px, y_px, range_m, self._time(t), id=name, label=label)))
+                lines.append(line_of(Observation(x_px, y_px, range_m, self._time(t), id=name, label=label)))
         return b"".join(lines)
 
 
@@ -182,7 +182,7 @@ def _every(
     return ((t, source, data) for t in times if (data := make(t)))
 
 
-def _line(message: Attitude | Gimbal | Observation) -> bytes:
+def line_of(message: Attitude | Gimbal | Observation) -> bytes:
     return msgspec.json.encode(message) + b"\n"
 
 

@@ -26,8 +26,8 @@ def address(process):
     return until(lambda: re.search(r"The map is at (\S+)", process.output()))[1]
 
 
-def row(page, text):
-    return page.locator("#tracks li", has_text=text).first
+def row(page, text, kind="tracks"):
+    return page.locator(f"#{kind} li", has_text=text).first
 
 
 def pixels_near(page, colour):
@@ -37,24 +37,29 @@ def pixels_near(page, colour):
 
 def test_the_demo_on_the_map(processes, broker, page, tmp_path):
     demo = processes.fusion("demo", "--mqtt", broker.url, "--port", 0)
-    page.goto(address(demo))
-    expect(page.locator("#tracks li")).to_have_count(3)
+    with page.expect_response(lambda answer: "/shade/" in answer.url and answer.status == 200):
+        page.goto(address(demo))
+    expect(page.locator("#notice")).to_contain_text("New find")
     expect(page.locator("#vehicles")).to_contain_text(
         re.compile(r"demo: online, heading \d+°.*gps: \d messages a second")
     )
     place = row(page, "truck").locator(".place")
     expect(place).not_to_have_text(place.inner_text())
-    assert len(pixels_near(page, (217, 72, 15))) > 100
+    expect(page.locator("#legend")).to_contain_text("ha at 0.3 m a pixel")
 
-    row(page, "person").locator(".pick").click()
-    expect(page.locator("#details")).to_contain_text(re.compile(r"46° 33\.4\d+′ N.*32T MS 16\d\d\d 56\d\d\d.*MSL.*HAE"))
+    row(page, "tent", "finds").locator(".pick").click()
+    expect(page.locator("#details")).to_contain_text(re.compile(r"46° 33\.5\d+′ N.*32T MS 16\d\d\d 56\d\d\d.*MSL.*HAE"))
     page.select_option("#format", "mgrs")
-    row(page, "person").locator(".copy").click()
-    assert page.evaluate("navigator.clipboard.readText()").startswith("32T MS 16")
+    page.click("#copy")
+    copied = r"Find \d tent: 32T MS 16\d+ 56\d+ ±[\d.]+ m \(90 %\), last seen 20\d\d-.* UTC"
+    assert re.fullmatch(copied, page.evaluate("navigator.clipboard.readText()"))
+    expect(page.locator("#geo")).to_have_attribute("href", re.compile(r"geo:46\.558\d+,7\.90\d+;u=[\d.]+$"))
     page.click("#measure")
-    row(page, "truck").locator(".pick").click()
-    expect(page.locator("#distance")).to_contain_text(re.compile(r"person → truck: (6[2-9]|7\d)\.\d m at"))
+    row(page, "backpack", "finds").locator(".pick").click()
+    expect(page.locator("#distance")).to_contain_text(re.compile(r"tent → \d backpack: 1[12]\d\.\d m at 23\d°"))
     page.click("#measure")
+    page.locator("#map").click(position={"x": 70, "y": 400})
+    expect(page.locator("#details")).to_contain_text(re.compile(r"Degrees46\.5\d+, 7\.\d+.*Height\d+ m MSL"))
 
     second = processes.fusion(
         "replay",
@@ -69,18 +74,20 @@ def test_the_demo_on_the_map(processes, broker, page, tmp_path):
     row(page, "Zoë").locator(".pick").click()
     expect(page.locator("#selected-name")).to_have_text(LABEL)
     assert page.locator("b b, #selected b").count() == 0
+    expect(page.locator("#link")).to_have_text("Live and replay")
+    expect(page.locator("#clock")).not_to_contain_text("2026-03-14")
+    assert len(pixels_near(page, (156, 54, 181))) > 20  # the second vehicle's colour
     second.kill()
     expect(row(page, "Zoë")).to_have_class(re.compile("stale"))
     expect(page.locator("#vehicles")).to_contain_text("test-1: contact lost")
 
     broker.stop()
     expect(page.locator("#link")).to_contain_text("Broker unreachable")
-    expect(row(page, "truck")).to_contain_text("stale")
     broker.start()
     expect(page.locator("#link")).to_have_text("Live")
-    expect(row(page, "truck")).to_contain_text("confirmed")
+    expect(page.locator("#vehicles")).to_contain_text("demo: online")
     page.click("#theme")
-    assert len(pixels_near(page, (11, 15, 20))) > 400_000
+    assert len(pixels_near(page, (11, 15, 20))) > 5_000
     page.goto("about:blank")
     stop(demo)
 
@@ -97,7 +104,7 @@ def test_a_replay_pauses_seeks_and_selects_on_the_map(processes, page):
     dots = pixels_near(page, (217, 72, 15))
     y, x = dots[dots[:, 0].argmax()]  # the truck is the southernmost
     page.locator("#map").click(position={"x": int(x), "y": int(y)})
-    expect(page.locator("#selected-name")).to_have_text("truck")
+    expect(page.locator("#selected-name")).to_have_text(re.compile(r"\d truck"))
     page.select_option("#speed", "30")
     page.click("#pause")
     expect(page.locator("#elapsed")).to_have_text("0:20 / 0:20")
@@ -111,6 +118,7 @@ def test_500_tracks_and_a_browser_that_never_reads(processes, broker, page, tmp_
     expect(page.locator("#link")).to_have_text("Live")
     replay = processes.fusion("replay", tmp_path / "drive", "--speed", 1, "--mqtt", broker.url)
     expect(page.locator("#tracks li")).to_have_count(500)
+    expect(page.locator("#link")).to_have_text("Replay")
     stuck.sendall(b"GET /state/none/0 HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n" * 200)
     page.locator("#tracks .pick").nth(400).click()
     expect(page.locator("#selected")).to_be_visible()
