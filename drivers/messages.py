@@ -18,6 +18,7 @@ Fov = Annotated[float, Meta(ge=0.001, le=179)]
 Coordinate = Annotated[float, Meta(ge=-1e6, le=1e6)]
 Text = Annotated[str, Meta(max_length=256)]
 DetectorId: TypeAlias = Text | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+Part: TypeAlias = Literal["position", "attitude", "gimbal"]
 Reference: TypeAlias = Literal["body", "level", "earth"]
 
 
@@ -68,6 +69,8 @@ class Gimbal(_Message, frozen=True):
     zoom_ratio: Annotated[float, Meta(ge=0.1, le=1000)] | None = None
     relative_to: Reference | None = None
     """Set by protocols that fix their own frame; it overrides the camera's `gimbal` setting."""
+    fixed_fov: bool = False
+    """The field of view is the one at 1× zoom, and gives way to any report of the real one."""
 
 
 class Joint(_Message, frozen=True):
@@ -103,6 +106,9 @@ class Range(_Message, frozen=True):
     time: Time | None = None
     camera: Text | None = None
     sigma_range_m: Sigma | None = None
+    calculated: bool = False
+    """The sender worked it out from ground of its own, and measured nothing."""
+    why_none: Text | None = None
 
 
 class ClockReading(Struct, frozen=True, gc=False):
@@ -112,14 +118,21 @@ class ClockReading(Struct, frozen=True, gc=False):
 
 
 class Problem(Struct, frozen=True, gc=False):
-    """Input that could not be used, or (kind "notice") an assumption that the user should know of."""
+    """Input that could not be used. `unused` input is sound; a `notice` is an assumption that users should know of."""
 
-    kind: Literal["checksum", "malformed", "limit", "notice"]
+    kind: Literal["checksum", "malformed", "limit", "notice", "unused"]
     cause: str
     line: int | None = None
     sighting: bool = False
     """It was an observation or a range, which is owed a rejection."""
     time: float | None = None
+    about: Part | None = None
+    """What a sighting may now lack."""
+
+
+def unused(cause: str, about: Part | None = None) -> Problem:
+    """They are counted by their cause, so it must hold no value that changes."""
+    return Problem("unused", cause, about=about)
 
 
 def share_of(confidence: float) -> float:

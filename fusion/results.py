@@ -193,13 +193,23 @@ class Searched(_Published, kw_only=True):
 
 
 class Rejected(_Published, kw_only=True):
-    """A sighting that gave no fix. `reason` is a stable word, and `detail` is for people."""
+    """A sighting that gave no fix. `reason` is a stable word, and `detail` is for people.
+
+    Where only the distance is lacking, it keeps its bearing: from the lens, with one-sigma errors.
+    """
 
     reason: str
     detail: str
     camera: str | None = None
     id: str | int | None = None
     label: str | None = None
+    azimuth_deg: float | None = None
+    elevation_deg: float | None = None
+    sigma_azimuth_deg: float | None = None
+    sigma_elevation_deg: float | None = None
+    from_lat_deg: float | None = None
+    from_lon_deg: float | None = None
+    from_hae_m: float | None = None
 
 
 class Status(_Published, kw_only=True):
@@ -210,7 +220,7 @@ class Status(_Published, kw_only=True):
 
 
 class SourceHealth(Struct, kw_only=True):
-    """`age_s` is the time since the source's last usable message."""
+    """`age_s` is the time since the source's last usable message. `unused` counts sound input by cause."""
 
     state: Literal["ok", "silent", "disconnected"]
     rate_hz: float
@@ -219,6 +229,7 @@ class SourceHealth(Struct, kw_only=True):
     errors: int
     last_error: str | None
     clock_offset_s: float | None
+    unused: dict[str, int] = {}
 
 
 class Correction(Struct, frozen=True):

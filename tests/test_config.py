@@ -73,3 +73,9 @@ def test_paths_are_relative_to_the_config(tmp_path):
 @pytest.mark.parametrize("name", ["truck", "boat", "drone"])
 def test_the_examples_load(name):
     assert load_config(ROOT / f"configs/{name}.toml").platform.id == f"{name}-1"
+
+
+def test_a_lens_centre_outside_the_image_is_refused(tmp_path):
+    (tmp_path / "c.toml").write_text("[camera.c]\nsize_px = [640, 512]\nfocal_px = [900, 900]\ncentre_px = [960, 540]")
+    with pytest.raises(ConfigError, match="lies outside the 640 × 512 image"):
+        load_config(tmp_path / "c.toml")

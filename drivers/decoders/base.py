@@ -1,8 +1,9 @@
 """What every decoder is."""
 
 from collections import Counter
+from collections.abc import Iterable
 from enum import IntEnum
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Protocol
 
 from msgspec import Meta, Struct
 
@@ -12,7 +13,7 @@ from drivers.messages import Event, Problem
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     """The choices that a device's bytes do not reveal."""
 
-    checksum: Literal["required", "optional"] = "required"
+    checksum: Literal["required", "optional", "ignore"] = "required"
     altitude: Literal["msl", "ellipsoid"] = "msl"
     declination_deg: Annotated[float, Meta(ge=-180, le=180)] | None = None
     vectornav_yaw: Literal["true", "magnetic"] | None = None
@@ -23,6 +24,22 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     system_id: int | None = None
     gimbal_id: int | None = None
     rangefinder_id: int | None = None
+    camera_id: int | None = None
+    mount_frame: Literal["level", "body"] = "level"
+    silent: bool = False
+    missing_tilt_deg: Annotated[float, Meta(gt=0, le=45)] | None = None
+    klv_pid: Annotated[int, Meta(ge=0, le=8191)] | None = None
+    klv_segment: Annotated[int, Meta(ge=1)] = 1
+    columns: dict[str, str] | None = None
+    units: dict[str, str] | None = None
+
+
+class Asker(Protocol):
+    """Speaks to a device that must be asked. It hears the link's bytes, and says what is due at a time."""
+
+    def hear(self, data: bytes) -> None: ...
+
+    def due(self, now: float) -> Iterable[bytes]: ...
 
 
 class TimeBasis(IntEnum):
@@ -53,6 +70,10 @@ class Decoder:
         self.kinds: Counter[str] = Counter()
         self._buffer = b""
         self._noticed: set[str] = set()
+
+    def asker(self) -> Asker | None:
+        """For a device whose requests depend on what it sends. It shares nothing with this decoder."""
+        return None
 
     def feed(self, data: bytes, now: float | None = None) -> list[Event]:
         """Take the next bytes of a stream. `now` is their arrival in UTC, or None in a plain log."""

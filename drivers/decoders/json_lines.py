@@ -13,6 +13,7 @@ from drivers.messages import Event, Message, Problem
 MAX_NESTING = 32
 
 _decode = msgspec.json.Decoder(Message).decode
+_ON_EQUATOR = re.compile(rb'lat_deg": ?-?0(?:\.0*)?[,} ]')
 _STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?')
 
 
@@ -26,7 +27,13 @@ class JsonDecoder(LineDecoder):
 
     def read_all(self, text: bytes) -> list[Event]:
         lines = text.splitlines()
-        if not lines or b"[" in text or text.count(b"{") > len(lines) or max(map(len, lines)) > MAX_LINE_BYTES:
+        if (
+            not lines
+            or b"[" in text
+            or text.count(b"{") > len(lines)
+            or max(map(len, lines)) > MAX_LINE_BYTES
+            or _ON_EQUATOR.search(text)
+        ):
             return super().read_all(text)
         try:
             messages: list[Event] = list(map(_decode, lines))
@@ -45,7 +52,7 @@ class JsonDecoder(LineDecoder):
         except (msgspec.MsgspecError, UnicodeError):
             return self._read_leniently(line)
         self.count(type(message).__name__.lower())
-        return [message]
+        return [self.screen(message)]
 
     def _read_leniently(self, line: bytes) -> list[Event]:
         if line.lstrip().startswith(b"#"):

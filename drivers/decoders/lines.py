@@ -7,12 +7,13 @@ from typing import Any, get_args
 import msgspec
 
 from drivers.decoders.base import Decoder, Settings
-from drivers.messages import LATEST_TIME_S, Attitude, Event, Gimbal, Message, Problem
+from drivers.messages import LATEST_TIME_S, Attitude, Event, Gimbal, Message, Position, Problem, unused
 from drivers.times import parse_iso
 
 MAX_LINE_BYTES = 65_536
 SIGHTING = re.compile(rb'"type"\s*:\s*"(observation|range)"')
 TYPES: dict[str, type[Message]] = {cls.__name__.lower(): cls for cls in get_args(Message)}
+FIELDS = {"type"}.union(*(cls.__struct_fields__ for cls in TYPES.values()))
 
 
 class LineDecoder(Decoder):
@@ -76,7 +77,16 @@ class LineDecoder(Decoder):
         except (ValueError, msgspec.ValidationError) as error:
             return Problem("malformed", _explain(error, fields), self.line, kind in ("observation", "range"), time)
         self.count(kind)
+        return self.screen(message)
+
+    def screen(self, message: Message) -> Event:
+        """Loggers write zeros until there is a fix."""
+        if isinstance(message, Position) and not (message.lat_deg or message.lon_deg) and self.is_no_fix(message):
+            return unused("a position of exactly 0, 0 is taken for no fix", "position")
         return message
+
+    def is_no_fix(self, message: Position) -> bool:
+        return not (message.hae_m or message.msl_m)
 
 
 def read_time(value: object) -> float | None:

@@ -5,7 +5,7 @@ import struct
 
 from drivers.decoders.angles import reorder_zxy
 from drivers.decoders.base import FrameDecoder
-from drivers.messages import Event, Gimbal, Problem, Range
+from drivers.messages import Event, Gimbal, Problem, Range, unused
 
 START = b"\x55\x66"
 ATTITUDE, RANGE, ZOOM, ZOOMED = 0x0D, 0x15, 0x18, 0x05
@@ -53,9 +53,7 @@ class SiyiDecoder(FrameDecoder):
         if command == ATTITUDE and len(data) >= 6:
             yaw, pitch, roll = (tenths / 10 for tenths in struct.unpack_from("<3h", data))
             if abs(pitch) > 135:
-                return self.notice(
-                    "the SIYI gimbal reports a pitch beyond 135°, as when mounted upside down; it is not used"
-                )
+                return [unused("the SIYI gimbal reports a pitch beyond 135°, as when mounted upside down", "gimbal")]
             return [Gimbal(*reorder_zxy(-yaw, roll, pitch), relative_to="level")]
         if command == RANGE:
             return [Range(first / 10 if _LEAST_RANGE_DM <= first < 0xFFFF else 0.0)]

@@ -5,22 +5,23 @@ import logging
 import math
 import operator
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, cast
 
 from drivers.decoders import make_decoder
 from drivers.decoders.base import Decoder, TimeBasis
 from drivers.messages import Attitude, ClockReading, Event, Message, Observation, Position, Problem, Range
-from drivers.times import ClockOffset
+from drivers.times import GPS_EPOCH_S, ClockOffset
 from fusion.alignment.clock import SensorClock
 from fusion.config.schema import Source
 
 log = logging.getLogger("fusion")
 
 Entry = tuple[float, str, Message | Problem]
-"""A time, a source and a message. A problem is passed on only if it stands for a sighting."""
+"""A time, a source and a message. A problem is passed on only if it stands for a sighting, or excuses a sample."""
 
-GAP_S, MAX_GAPS = 2.5, 100
+GAP_S, MAX_GAPS, MAX_CAUSES = 2.5, 100, 32
 _QUIET_S, _LONGEST_HOLD_S = 0.03, 0.25
 _BURST_S = 5.0
 _TICK_S = 1e-5
@@ -33,6 +34,8 @@ class Tally:
 
     messages: int = 0
     problems: Counter[str] = field(default_factory=Counter)
+    unused: Counter[str] = field(default_factory=Counter)
+    """Sound input by the cause of its not being used, for the first MAX_CAUSES causes."""
     last_problem: str | None = None
     last_arrival: float | None = None
     span_s: float = 0.0
@@ -46,6 +49,10 @@ class Tally:
             self.gaps += [(a, b) for a, b in zip(before, times, strict=False) if b - a > GAP_S]
             del self.gaps[MAX_GAPS:]
         self.span_s, self.reached = self.span_s + times[-1] - before[0], times[-1]
+
+
+def is_sighting(message: Message | Problem) -> bool:
+    return message.sighting if isinstance(message, Problem) else isinstance(message, Observation | Range)
 
 
 class _Instant:
@@ -85,6 +92,10 @@ class Intake:
         self.decoder = decoder or make_decoder(self.protocol, source)
         self.tally, self.offset = Tally(), ClockOffset()
         self.muted = False
+        self.lines_before = 0
+        """Those of the log's earlier files."""
+        self.screen: Callable[[list[Entry]], list[Entry]] = self._without_unset_clocks
+        """Takes out messages whose times are wild. It may keep some back for a while."""
         self.sample = b""
         """The first bytes, to tell what an unreadable source is sending."""
         self.release_at = math.inf
@@ -123,24 +134,24 @@ class Intake:
             return entries
         problem = Problem("limit", f"more than {per_s} messages a second (limits.messages_per_s)", sighting=True)
         self.report(problem, len(entries) - allowed)
-        refused = [
-            (time, name, problem) for time, name, m in entries[allowed:] if isinstance(m, Observation | Range | Problem)
-        ]
+        refused = [(time, name, problem) for time, name, m in entries[allowed:] if is_sighting(m)]
         return entries[:allowed] + list[Entry](refused)
 
     def report(self, problem: Problem, count: int = 1) -> None:
-        if problem.kind != "notice":
-            self.tally.problems[problem.kind] += count
-            self.tally.last_problem = problem.cause
-        if self.muted:
-            return
-        where = self.label if problem.line is None else f"{self.label}, line {problem.line}"
-        log.warning(
-            "%s: %s",
-            where,
-            problem.cause,
-            extra={"topic": (self.name, problem.cause if problem.kind == "notice" else problem.kind)},
-        )
+        """Unused input and notices are logged once for each cause."""
+        tally, once = self.tally, problem.kind in ("notice", "unused")
+        if problem.kind == "unused":
+            cause = problem.cause if problem.cause in tally.unused or len(tally.unused) < MAX_CAUSES else "other causes"
+            tally.unused[cause] += count
+            if tally.unused[cause] > count:
+                return
+        elif problem.kind != "notice":
+            tally.problems[problem.kind] += count
+            tally.last_problem = problem.cause
+        if not self.muted:
+            line = problem.line and max(problem.line - self.lines_before, 1)
+            where, topic = f"{self.label}, line {line}" if line else self.label, problem.cause if once else problem.kind
+            log.warning("%s: %s", where, problem.cause, extra={"topic": (self.name, topic)})
 
     def _now(self, arrival: float | None) -> float | None:
         return None if arrival is None else self.clock.sensor_time(arrival)
@@ -154,16 +165,31 @@ class Intake:
             for event in events:
                 if not isinstance(event, ClockReading):
                     entries += self._stamp_one(event, self._now(arrival))
-            times = [time for time, _, message in entries if not isinstance(message, Problem)]
         else:
             entries = list(zip(times, itertools.repeat(self.name), cast(list[Message], events)))
             for time, _, message in entries[-6:]:  # in case the next delivery begins with no time
                 self._instant.repeats(time, cast(Message, message))
                 self._last_time = time
-        if times:
+        return self.counted(self.screen(entries), arrival)
+
+    def counted(self, entries: list[Entry], arrival: float | None) -> list[Entry]:
+        if times := [time for time, _, message in entries if type(message) is not Problem]:
             self.tally.messages, self.tally.last_arrival = self.tally.messages + len(times), arrival
             self.tally.note_times(times)
         return entries
+
+    def _without_unset_clocks(self, entries: list[Entry]) -> list[Entry]:
+        """A device that has given real dates, and now one before GPS began, has lost its clock."""
+        if (reached := self.tally.reached or 0.0) < GPS_EPOCH_S or all(entry[0] > GPS_EPOCH_S for entry in entries):
+            return entries
+        kept: list[Entry] = []
+        for entry in entries:
+            if entry[0] > GPS_EPOCH_S or isinstance(entry[2], Problem):
+                kept.append(entry)
+                continue
+            self.report(problem := Problem("malformed", "its time is before 1980", sighting=is_sighting(entry[2])))
+            kept += [(reached, self.name, problem)] * problem.sighting
+        return kept
 
     def _stamp_one(self, event: Message | Problem, now: float | None) -> list[Entry]:
         """A message with no time has its arrival's, or in a plain log that of the message before it."""
@@ -177,7 +203,7 @@ class Intake:
             cause = f"the {type(event).__name__.lower()} has no time, and the log has none to lend it"
             event = Problem("malformed", cause, sighting=isinstance(event, Observation | Range))
         self.report(event)
-        return [(0.0 if math.isnan(time) else time, self.name, event)] if event.sighting else []
+        return [(0.0 if math.isnan(time) else time, self.name, event)] if event.sighting or event.about else []
 
     def _set_clock(self, events: list[Event], arrival: float) -> None:
         basis = self.decoder.basis

@@ -5,6 +5,7 @@ import math
 from drivers.messages import Message, Position
 from fusion.alignment.attitude import Attitudes
 from fusion.alignment.camera import CameraState
+from fusion.alignment.excuses import Excuses
 from fusion.alignment.position import Positions
 from fusion.alignment.series import Patience
 from fusion.config.schema import Camera, Config
@@ -25,11 +26,16 @@ class Sensors:
             for name, camera in (config.camera or {"eoir": Camera()}).items()
         }
         self.only_camera = next(iter(self.cameras.values())) if len(self.cameras) == 1 else None
+        self.excuses = Excuses()
 
     def heard(self) -> set[str]:
         """Which of position, height, heading, tilt and gimbal have come at all."""
         gimbal = {"gimbal"} if any(camera.heard for camera in self.cameras.values()) else set()
         return self.positions.heard() | self.attitudes.heard() | gimbal
+
+    def cut(self, source: str) -> None:
+        for camera in self.cameras.values():
+            camera.cut(source)
 
     def camera_of(self, source: str, message: Message) -> CameraState:
         """Raises Refusal."""

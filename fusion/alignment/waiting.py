@@ -184,7 +184,7 @@ class Waiting:
             try:
                 frame.pose = frame.camera.pose(frame.time, patience)
             except Refusal as refusal:
-                frame.pose = refusal.with_traceback(None)
+                frame.pose = self._sensors.excuses.explain(refusal, frame.time)
             self._note_wait(frame)
         return frame.pose
 

@@ -77,5 +77,5 @@ def _wanted(kind: inspect.Type) -> str:
         span = " and ".join(f"{words} {bound:g}" for words, bound in bounds if bound is not None and abs(bound) < 1e9)
         return ("a whole number" if isinstance(kind, inspect.IntType) else "a finite number") + (span and f", {span}")
     if isinstance(kind, inspect.VarTupleType):
-        return "a list of tables"
+        return "a list of tables" if isinstance(kind.item_type, inspect.StructType) else "a list of numbers in [ ]"
     return "text in quotes" if isinstance(kind, inspect.StrType) else "a table"

@@ -24,7 +24,20 @@ def load_config(path: str | Path) -> Config:
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     table = table_of(read_text(path), path)
     _anchor_paths(table, path.absolute().parent)
-    return config_from_table(table, str(path))
+    config = config_from_table(table, str(path))
+    _check_lenses(config, path)
+    return config
+
+
+def _check_lenses(config: Config, path: Path) -> None:
+    """Not in the schema, as a recording must open with whatever config it was made under."""
+    for name, camera in config.camera.items():
+        centre, size = camera.centre_px, camera.size_px
+        if centre and size and not (0 <= centre[0] <= size[0] and 0 <= centre[1] <= size[1]):
+            raise ConfigError(
+                f"{path}: camera.{name}.centre_px {list(centre)} lies outside the {size[0]} × {size[1]} image; "
+                "if the lens was calibrated at another size, scale focal_px and centre_px to this one"
+            )
 
 
 def read_text(path: Path) -> str:

@@ -10,7 +10,7 @@ import msgspec
 from fusion.config.files import ConfigError, config_from_table, read_text, table_of
 from fusion.config.schema import Config
 
-_SECTIONS = ("platform", "camera", "source", "errors", "landmark")
+_SECTIONS = ("platform", "camera", "source", "errors", "landmark", "site")
 
 
 class Overlay(NamedTuple):

@@ -6,11 +6,13 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 
 from drivers.decoders.base import Settings
+from drivers.decoders.csv_mapping import check_mapping
 from drivers.links.address import parse_address
 from drivers.links.broker import Credentials, parse_broker
 from drivers.messages import Fov, Height
 from fusion.geodesy.algebra import ZERO
 from fusion.geodesy.chain import Link
+from fusion.geodesy.lens import TERMS
 
 Number = Annotated[float, Meta(ge=-1e9, le=1e9)]
 Size = Annotated[float, Meta(ge=0, le=1e9)]
@@ -22,9 +24,20 @@ Triple = tuple[Number, Number, Number]
 Span = tuple[Degrees, Degrees]
 
 GIMBAL_JOINTS = ("az", "el", "roll")
-_ONLY_FOR = dict.fromkeys(("system_id", "gimbal_id", "rangefinder_id"), "mavlink") | dict.fromkeys(
-    ("altitude", "declination_deg", "vectornav_yaw", "pashr_vendor", "tss1_roll", "pitch_sign", "roll_sign"), "nmea"
-)
+_ONLY_FOR: dict[str, tuple[str, ...]] = {
+    key: protocols
+    for protocols, keys in {
+        ("mavlink", "ardupilot"): ("gimbal_id", "mount_frame"),
+        ("mavlink",): ("system_id", "rangefinder_id", "camera_id", "silent"),
+        ("klv",): ("klv_pid", "klv_segment"),
+        ("csv",): ("columns", "units"),
+        ("nmea",): (
+            *("altitude", "declination_deg", "vectornav_yaw", "pashr_vendor", "tss1_roll"),
+            *("pitch_sign", "roll_sign", "missing_tilt_deg"),
+        ),
+    }.items()
+    for key in keys
+}
 
 
 def check_name(name: str) -> None:
@@ -53,7 +66,7 @@ class Platform(_Section, frozen=True):
 
 class Source(Settings, frozen=True, kw_only=True):
     url: str
-    protocol: Literal["nmea", "json", "csv", "klv", "mavlink", "siyi"] | None = None
+    protocol: Literal["nmea", "json", "csv", "klv", "mavlink", "ardupilot", "siyi"] | None = None
     time_offset_s: Annotated[float, Meta(ge=-1e10, le=1e10)] = 0.0
     camera: str | None = None
     antenna_m: Triple | None = None
@@ -69,13 +82,14 @@ class Source(Settings, frozen=True, kw_only=True):
         if address.scheme != "file" and self.protocol is None:
             raise ValueError('protocol is missing; add protocol = "nmea", "json", "csv", "klv", "mavlink" or "siyi"')
         self.check_settings(self.protocol)
+        check_mapping(self.columns or {}, self.units or {})
 
     def check_settings(self, protocol: str | None) -> None:
         """A setting that its decoder does not read would leave a sign or a height wrong in silence."""
         usual = Settings()
         for key, own in _ONLY_FOR.items():
-            if protocol not in (None, own) and getattr(self, key) != getattr(usual, key):
-                raise ValueError(f"{key} applies to {own} only, and this source is {protocol}; remove it")
+            if protocol not in (None, *own) and getattr(self, key) != getattr(usual, key):
+                raise ValueError(f"{key} applies to {' and '.join(own)} only, and this source is {protocol}; remove it")
 
 
 class ChainLink(_Section, frozen=True):
@@ -107,7 +121,7 @@ class Camera(_Section, frozen=True):
     fov_deg: dict[str, tuple[Fov, Fov]] = {}
     focal_px: tuple[Positive, Positive] | None = None
     centre_px: tuple[Number, Number] | None = None
-    distortion: tuple[Number, Number, Number, Number, Number] | None = None
+    distortion: tuple[Number, ...] | None = None
     gimbal: Literal["body", "level", "earth", "none"] = "body"
     mount_m: Triple = ZERO
     mount_ypr_deg: Triple = ZERO
@@ -129,6 +143,8 @@ class Camera(_Section, frozen=True):
             raise ValueError("size_px is missing; add the image's size, as in size_px = [1920, 1080]")
         if self.focal_px is None and (self.centre_px or self.distortion):
             raise ValueError("centre_px and distortion belong to a calibrated lens; add focal_px = [fx, fy]")
+        if self.distortion is not None and len(self.distortion) not in TERMS:
+            raise ValueError(f"distortion has {len(self.distortion)} terms; give OpenCV's 4, 5 or 8")
         if self.focal_px and self.fov_deg:
             raise ValueError("fov_deg and focal_px both describe the lens; keep one")
         if self.chain and self.gimbal != "body":
@@ -162,18 +178,27 @@ class Errors(_Section, frozen=True):
     constant: Constant | None = None
 
 
-class Landmark(_Section, frozen=True):
-    """A surveyed object, named by the detector's id."""
-
+class _Place(_Section, frozen=True):
     lat_deg: Annotated[float, Meta(ge=-90, le=90)]
     lon_deg: Degrees
     hae_m: Height | None = None
     msl_m: Height | None = None
-    sigma_m: Size = 0.1
 
     def __post_init__(self) -> None:
         if (self.hae_m is None) == (self.msl_m is None):
             raise ValueError("give exactly one of hae_m and msl_m")
+
+
+class Landmark(_Place, frozen=True):
+    """A surveyed object, named by the detector's id."""
+
+    sigma_m: Size = 0.1
+
+
+class Site(_Place, frozen=True):
+    """Where a body that does not travel stands, and how it is turned."""
+
+    ypr_deg: tuple[Degrees, Annotated[float, Meta(ge=-90, le=90)], Degrees] = ZERO
 
 
 class Timing(_Section, frozen=True):
@@ -211,10 +236,13 @@ class Terrain(_Section, frozen=True):
     max_range_m: Annotated[float, Meta(gt=0, le=500_000)] = 50_000.0
     cache_mb: Positive = 48.0
     refraction: Annotated[float, Meta(ge=-1, le=0.9)] = 0.13
+    water_m: Annotated[float, Meta(ge=-9000, le=9000)] | None = None
 
     def __post_init__(self) -> None:
         if [self.path, self.surface_msl_m, self.surface_hae_m].count(None) != 2:
             raise ValueError("give exactly one of path, surface_msl_m and surface_hae_m")
+        if self.water_m is not None and self.path is None:
+            raise ValueError("water_m floods an elevation model; give its path, or use surface_msl_m alone")
 
 
 class Mqtt(Credentials, frozen=True, kw_only=True):
@@ -266,6 +294,7 @@ class Config(_Section, frozen=True):
     record: Record | None = None
     cot: Cot | None = None
     landmark: dict[str, Landmark] = field(default_factory=dict)
+    site: Site | None = None
 
     def __post_init__(self) -> None:
         for name in (*self.source, *self.camera):

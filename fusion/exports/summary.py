@@ -20,6 +20,7 @@ class SourceSummary:
     span_s: float
     last_time: float
     gaps: list[tuple[float, float]]
+    unused: Counter[str] = field(default_factory=Counter)
 
 
 @dataclass(slots=True)
@@ -58,6 +59,7 @@ class Summary:
         for source in self.sources:
             unusable = f"; unusable: {_tally(source.problems)}" if source.problems else ""
             lines.append(f"  {source.name} ({source.protocol}): {source.messages}{unusable}")
+            lines += [f"    {count} not used: {cause}" for cause, count in source.unused.most_common()]
         lines.append(f"Positions      {self.positions}")
         lines.append(f"Fixes          {self.fixes.total()}" + (f" ({_tally(self.fixes)})" if self.fixes else ""))
         lines += [f"Tracks         {self.tracks}", f"Rejected       {self.rejections.total()}"]

@@ -35,6 +35,7 @@ class Watch:
             errors=self.link_errors + (tally.problems.total() if tally else 0),
             last_error=self.fault or (tally.last_problem if tally else None),
             clock_offset_s=None if offset_s is None else round(offset_s, 3),
+            unused=dict(tally.unused) if tally else {},
         )
 
 

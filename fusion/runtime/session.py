@@ -74,6 +74,6 @@ def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
             (tally.messages, tally.problems, intake.decoder.kinds),
             (tally.span_s, tally.reached or 0.0, tally.gaps),
         )
-        summary.sources.append(SourceSummary(intake.name, intake.protocol, *counts, *times))
+        summary.sources.append(SourceSummary(intake.name, intake.protocol, *counts, *times, tally.unused))
     summary.adjustment = engine.adjuster.findings()
     summary.dropped += engine.dropped()
