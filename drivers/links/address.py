@@ -21,6 +21,8 @@ class Address:
     baud: int = 0
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    interface: str = ""
+    """For multicast: an address of this computer, or a network interface's name."""
 
     @property
     def datagrams(self) -> bool:
@@ -53,7 +55,10 @@ def parse_address(url: str) -> Address:
     if "@" in parts.path + parts.query and ":" in parts.netloc and "@" not in parts.netloc:
         raise ValueError(f"{redact(url)}: percent-encode the password, or give it with password_env")
     username, password = (None if text is None else unquote(text) for text in (parts.username, parts.password))
-    return Address(scheme, unquote(parts.path[1:]), parts.hostname or "127.0.0.1", port, 0, username, password)
+    interface = parse_qs(parts.query).get("interface", [""])[0]
+    return Address(
+        scheme, unquote(parts.path[1:]), parts.hostname or "127.0.0.1", port, 0, username, password, interface
+    )
 
 
 def _serial(rest: str) -> Address:

@@ -1,27 +1,28 @@
 """Serial, TCP, TLS, UDP and MQTT links that reconnect by themselves."""
 
 import asyncio
-import contextlib
-import ipaddress
+import errno
 import socket
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from serial_asyncio_fast import create_serial_connection
 
-from drivers.links import mqtt, retry
+from drivers.decoders.base import Asker
+from drivers.links import mqtt, retry, udp
 from drivers.links.address import parse_address
 from drivers.links.broker import Credentials
 
 CONNECT_S = 5.0
 MAX_UNSENT_BYTES = 65_536
-UDP_BUFFER_BYTES = 4 << 20
+_ASK_S = 0.1
 
 
 class Link:
     """Calls `on_data` with each delivery, and `on_state` with None when it opens or the cause when it fails.
 
-    `requests` are sent again and again while the link is open, each after its own number of seconds.
+    `requests` are sent again and again while the link is open, each after its own number of seconds. An
+    `asker` sends what it finds to be due.
     """
 
     def __init__(
@@ -32,12 +33,14 @@ class Link:
         *,
         credentials: Credentials | None = None,
         requests: Sequence[tuple[float, bytes]] = (),
+        asker: Asker | None = None,
     ) -> None:
         self.address = parse_address(url)
         if self.address.scheme == "file":
             raise ValueError(f"{url} is a file, not a link")
         self._on_data, self._on_state = on_data, on_state
         self._credentials, self._requests = credentials or Credentials(), requests
+        self._asker = asker
         self._open_link: tuple[Any, _Receiver] | None = None
 
     async def run(self) -> None:
@@ -46,7 +49,7 @@ class Link:
             try:
                 await (self._subscribe() if self.address.scheme.startswith("mqtt") else self._listen())
             except mqtt.FAILURES as error:
-                self._on_state(retry.describe(error) + self._advice())
+                self._on_state(self._cause(error))
             await asyncio.sleep(wait_s)
 
     def send(self, data: bytes) -> bool:
@@ -62,9 +65,11 @@ class Link:
             transport.write(data)
         return True
 
-    def _advice(self) -> str:
+    def _cause(self, error: Exception) -> str:
+        if self.address.scheme == "serial" and getattr(error, "errno", None) in (errno.EAGAIN, errno.EBUSY):
+            return "the port is in use by another program, such as a fusion run"
         renumbered = self.address.path.startswith(("/dev/ttyUSB", "/dev/ttyACM"))
-        return "; a name under /dev/serial/by-id survives replugging" if renumbered else ""
+        return retry.describe(error) + "; a name under /dev/serial/by-id survives replugging" * renumbered
 
     async def _subscribe(self) -> None:
         async with mqtt.connect(self.address, self._credentials) as client:
@@ -76,11 +81,12 @@ class Link:
                     self._on_data(message.payload)
 
     async def _listen(self) -> None:
-        receiver = _Receiver(self._on_data)
+        receiver = _Receiver(self._hear if self._asker else self._on_data)
         async with asyncio.timeout(CONNECT_S):
             transport = await self._open(receiver)
         self._open_link = transport, receiver
         askers = [asyncio.create_task(self._ask(*request)) for request in self._requests]
+        askers += [asyncio.create_task(self._converse(self._asker))] if self._asker else []
         try:
             self._on_state(None)
             cause = await receiver.lost
@@ -95,7 +101,9 @@ class Link:
         loop, address = asyncio.get_running_loop(), self.address
         transport: asyncio.BaseTransport
         if address.scheme == "serial":
-            transport, _ = await create_serial_connection(loop, lambda: receiver, address.path, baudrate=address.baud)
+            transport, _ = await create_serial_connection(
+                loop, lambda: receiver, address.path, baudrate=address.baud, exclusive=True
+            )
         elif address.scheme in ("tcp", "tls"):
             context = mqtt.tls_context(self._credentials) if address.scheme == "tls" else None
             name = self._credentials.server_name if context else None
@@ -103,16 +111,20 @@ class Link:
                 lambda: receiver, address.host, address.port, ssl=context, server_hostname=name
             )
             _keep_alive(transport.get_extra_info("socket"))
-        elif address.scheme == "udpout":
-            transport, _ = await loop.create_datagram_endpoint(
-                lambda: receiver, remote_addr=(address.host, address.port)
-            )
         else:
-            transport, _ = await loop.create_datagram_endpoint(
-                lambda: receiver, local_addr=(address.host, address.port)
-            )
-            _prepare_listener(transport.get_extra_info("socket"))
+            transport, _ = await loop.create_datagram_endpoint(lambda: receiver, sock=await udp.open_socket(address))
         return transport
+
+    def _hear(self, data: bytes) -> None:
+        assert self._asker
+        self._on_data(data)
+        self._asker.hear(data)
+
+    async def _converse(self, asker: Asker) -> None:
+        while True:
+            for request in asker.due(asyncio.get_running_loop().time()):
+                self.send(request)
+            await asyncio.sleep(_ASK_S)
 
     async def _ask(self, period_s: float, request: bytes) -> None:
         while True:
@@ -147,11 +159,3 @@ def _keep_alive(connection: socket.socket) -> None:
     for name, value in (("TCP_KEEPIDLE", 4), ("TCP_KEEPINTVL", 2), ("TCP_KEEPCNT", 3)):
         if hasattr(socket, name):
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
-
-
-def _prepare_listener(listener: socket.socket) -> None:
-    with contextlib.suppress(OSError):
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, UDP_BUFFER_BYTES)
-    host = ipaddress.ip_address(listener.getsockname()[0])
-    if host.is_multicast and host.version == 4:  # as video with KLV usually is
-        listener.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, host.packed + bytes(4))

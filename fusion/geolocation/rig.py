@@ -64,6 +64,8 @@ class Rig:
             fx, fy = self.widest.focal_px
             distortion = self.widest.distortion if report.zoom_ratio == 1 else None
             return Lens((fx * report.zoom_ratio, fy * report.zoom_ratio), self.widest.centre_px, distortion)
+        if report.fixed_fov:
+            raise Refusal("no_fov", "the camera is zoomed, and the autopilot reports only its widest field of view")
         raise Refusal("no_fov", f"camera.{self.name}.fov_deg has no entry {report.fov or 'to zoom from'!r}")
 
     def has_range(self, sighting: Observation | Range) -> bool:

@@ -63,6 +63,7 @@ def _describe(intake: Intake, seconds: float) -> list[str]:
     lines = [f"  {kind:<32}{count:>7}{count / seconds:>9.1f} Hz" for kind, count in intake.decoder.kinds.most_common()]
     others = f"malformed: {problems['malformed']}; over a limit: {problems['limit']}"
     lines.append(f"  checksum failures: {problems['checksum']}; {others}")
+    lines += [f"  {count} not used: {cause}" for cause, count in intake.tally.unused.most_common()]
     lines += [f"  last problem: {intake.tally.last_problem}"] if intake.tally.last_problem else []
     if offset_s is not None:
         lines.append(f"  clock offset: {offset_s:+.3f} s (its time minus this computer's at arrival)")
@@ -87,7 +88,9 @@ async def _advise(source: Source, intake: Intake, stop: asyncio.Event) -> list[s
 async def _understood(url: str, source: Source) -> bool:
     decoder = make_decoder(source.protocol or "nmea", source)
     events: list[object] = []
-    link = Link(url, lambda data: events.extend(decoder.feed(data, 0.0)), requests=decoder.REQUESTS)
+    link = Link(
+        url, lambda data: events.extend(decoder.feed(data, 0.0)), requests=decoder.REQUESTS, asker=decoder.asker()
+    )
     with contextlib.suppress(TimeoutError):
         await asyncio.wait_for(link.run(), _PROBE_S)
     await asyncio.sleep(0.05)  # the port closes a moment later

@@ -88,6 +88,8 @@ class Live:
                 if output:
                     await stack.enter_async_context(output.running())
             self._resume()
+            if self.config.site:  # its epochs begin without any input
+                self._submit(Event(self._now_ns(), None, ADVANCE))
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(self._link(name).run()) for name in self.config.source]
                 tasks.append(group.create_task(self._keep_reporting()))
@@ -128,13 +130,14 @@ class Live:
 
     def _link(self, name: str) -> Link:
         source = self.config.source[name]
-        datagrams = parse_address(source.url).datagrams
+        datagrams, decoder = parse_address(source.url).datagrams, make_decoder(source.protocol or "json", source)
         return Link(
             source.url,
             lambda data: self._submit(Event(self._now_ns(), name, data, datagrams)),
             functools.partial(self._on_state, name, datagrams),
             credentials=source.login,
-            requests=make_decoder(source.protocol or "json", source).REQUESTS,
+            requests=decoder.REQUESTS,
+            asker=decoder.asker(),
         )
 
     def _on_state(self, name: str, datagrams: bool, fault: str | None) -> None:

@@ -53,7 +53,7 @@ def test_mavlink_yaw_flags_and_the_vehicles_tilt_is_not_added(flags, delta_yaw, 
 
 def test_mavlink_ranges_that_are_not_the_cameras_or_not_valid():
     pose = mavlink_vehicle() + mavlink_gimbal(64)
-    assert not outcome("mavlink", pose + mavlink_shot(orientation=25))
+    assert not outcome("mavlink", pose + mavlink_shot(component=1, orientation=25))
     assert not outcome("mavlink", pose + mavlink_shot(system=2))
     for shot in (mavlink_shot(0), mavlink_shot(65535), mavlink_shot(signal_quality=1)):
         assert outcome("mavlink", pose + shot)[0].reason == "no_range"
