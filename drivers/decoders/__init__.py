@@ -11,6 +11,7 @@ PROTOCOLS = {
     "csv": "drivers.decoders.csv_rows:CsvDecoder",
     "klv": "drivers.decoders.klv:KlvDecoder",
     "mavlink": "drivers.decoders.mavlink:MavlinkDecoder",
+    "ardupilot": "drivers.decoders.ardupilot:ArdupilotDecoder",
     "siyi": "drivers.decoders.siyi:SiyiDecoder",
 }
 

@@ -58,7 +58,11 @@ def klv(time=1773483600.0, changes=()):
         return bytes([count]) if count < 128 else b"\x82" + count.to_bytes(2)
 
     body = (
-        b"".join(bytes([tag]) + length(len(value)) + value for tag, value in tags.items() if value is not None)
+        b"".join(
+            bytes([0x81, tag - 128] if tag > 127 else [tag]) + length(len(value)) + value
+            for tag, value in tags.items()
+            if value is not None
+        )
         + b"\x01\x02"
     )
     packet = KLV_KEY + length(len(body) + 2) + body
@@ -105,8 +109,15 @@ def mavlink_gimbal(flags, yaw=15.0, pitch=-30.0, delta_yaw=math.nan):
     return mavlink("gimbal_device_attitude_status", component=154, flags=flags, q=q, delta_yaw=math.radians(delta_yaw))
 
 
-def mavlink_shot(centimetres=10_000, **more):
-    return mavlink("distance_sensor", min_distance=100, max_distance=60_000, current_distance=centimetres, **more)
+def mavlink_shot(centimetres=10_000, component=154, **more):
+    return mavlink(
+        "distance_sensor",
+        component=component,
+        min_distance=100,
+        max_distance=60_000,
+        current_distance=centimetres,
+        **more,
+    )
 
 
 NMEA_BODIES = [
@@ -159,3 +170,25 @@ STREAMS = {
         mavlink_vehicle() + mavlink_gimbal(32) + mavlink_shot() + mavlink("camera_fov_status", hfov=20, vfov=11),
     ),
 }
+
+
+def dataflash(seconds=2, week=2409, second=554_418):
+    """An ArduPilot .bin: hovering over 47° N 11° E, heading 100, and ranging 15° right and 30° down."""
+    kinds = {
+        "GPS": (1, "QBBIHB", "<QBBIHB", "TimeUS,I,Status,GMS,GWk,U"),
+        "POS": (2, "QLLf", "<Qiif", "TimeUS,Lat,Lng,Alt"),
+        "ATT": (3, "QccC", "<QhhH", "TimeUS,Roll,Pitch,Yaw"),
+        "MNT": (4, "QBffff", "<QBffff", "TimeUS,I,Roll,Pitch,YawB,Dist"),
+    }
+    data = b"\xa3\x95\x80" + struct.pack("<BB4s16s64s", 128, 89, b"FMT", b"BBnNZ", b"Type,Length,Name,Format,Columns")
+    for name, (number, codes, shape, columns) in kinds.items():
+        words = name.encode(), codes.encode(), columns.encode()
+        data += b"\xa3\x95\x80" + struct.pack("<BB4s16s64s", number, 3 + struct.calcsize(shape), *words)
+    for ms in range(0, 1000 * seconds, 500):
+        rows = {"GPS": (0, 3, 1000 * second + ms, week, 1), "POS": (470_000_000, 110_000_000, 500.0)}
+        for name, values in (rows | {"ATT": (150, -250, 10_000), "MNT": (0, 0.0, -30.0, 15.0, 812.5)}).items():
+            data += b"\xa3\x95" + bytes([kinds[name][0]]) + struct.pack(kinds[name][2], 1000 * (60_000 + ms), *values)
+    return data
+
+
+STREAMS["ardupilot"] = "ardupilot", dataflash(1)
