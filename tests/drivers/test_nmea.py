@@ -43,7 +43,7 @@ def test_without_gst_the_error_comes_from_quality_and_hdop():
         gga(place=",,,"),
         gga(place="0000.0000,N,00000.0000,E"),
         *(gga(quality=quality) for quality in (0, 7, 8, "")),
-        gga(satellites="00"),
+        gga(satellites="00", hdop=3.3),
         rmc(status="V"),
         *(rmc(mode=mode) for mode in "NSM"),
         gga() + rmc(status="V"),
@@ -203,7 +203,7 @@ def test_a_magnetic_heading_is_corrected_or_refused():
 
 def test_vendors_flags_and_signs_are_settings():
     line = sentence("PASHR,120000.50,010.50,T,+01.50,-02.50,0.0,0.02,0.03,0.2,1,1")
-    assert not read(line, pashr_vendor="sbg")
+    assert [problem.kind for problem in read(line, pashr_vendor="sbg")] == ["unused"]
     assert read(line, pashr_vendor="applanix", roll_sign=-1)[0] == Attitude(
         10.5, -2.5, -1.5, NOON + 0.5, 0.2, 0.03, instrument="PASHR"
     )
@@ -220,7 +220,7 @@ def test_tss1():
     line = ":1A4770 -0016H 3000 -4500\r\n"
     assert (read(line)[0].pitch_deg, read(line)[0].roll_deg) == approx((-45, 45))
     assert read(line, tss1_roll="euler")[0].roll_deg == 30
-    assert not read(line.replace("H", "h"))
+    assert "settling" in read(line.replace("H", "h"))[0].cause
 
 
 def test_trupulse():

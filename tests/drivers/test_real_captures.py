@@ -180,7 +180,9 @@ def test_vendors_example_frames_and_sentences(outside):
     for line in (outside / "example-sentences.tsv").read_text().splitlines()[1:]:
         text, verdict = line.split("\t")
         problems = [
-            p.kind for p in only(Problem, make_decoder("nmea").feed(text.encode() + b"\n", 1.7e9)) if p.kind != "notice"
+            p.kind
+            for p in only(Problem, make_decoder("nmea").feed(text.encode() + b"\n", 1.7e9))
+            if p.kind not in ("notice", "unused")
         ]
         assert problems == ([] if verdict == "ok" or text.startswith((":", "$ID")) else ["checksum"]), text
     shots = make_decoder("nmea").feed((outside / "laser/trupulse.log").read_bytes() + b"\n", 1.7e9)

@@ -10,16 +10,18 @@ from drivers.decoders.nmea import fields
 _SIGMA_BY_QUALITY_M = {1: 2.5, 2: 1.0, 3: 2.5, 4: 0.03, 5: 0.4, 6: 25.0, 9: 1.0}
 _QUALITY_BY_MODE = {"R": 4, "F": 5, "P": 3, "D": 2, "A": 1, "E": 6}
 DEAD_RECKONING = 6
+_WORST_HDOP = 2.5  # some plotters count no satellites beside a good fix; only a good HDOP shows that there are some
+COASTING = "is coasting on an old fix, with no satellites"
 
 
 @dataclass(slots=True)
 class Epoch:
-    """Each `read_` method takes one sentence's fields."""
+    """Each `read_` method takes one sentence's fields. `refused` says why it gives no position."""
 
     time_of_day: float | None
     kinds: set[str] = field(default_factory=set)
     place: tuple[float, float] | None = None
-    refused: bool = False
+    refused: str = ""
     sent: bool = False
     quality: int | None = None
     hdop: float | None = None
@@ -68,9 +70,12 @@ class Epoch:
         return horizontal, 2 * horizontal
 
     def _read_fix(self, f: list[str], quality: int, altitude: str, separation: str) -> None:
-        # A fix from no satellites is the receiver coasting on an old one.
-        if quality not in _SIGMA_BY_QUALITY_M or (quality == 1 and f[7] in ("0", "00")):
-            self.refused = True
+        if quality not in _SIGMA_BY_QUALITY_M:
+            self.refused = "says that its position is typed in or simulated" if quality in (7, 8) else "has no fix"
+        elif (
+            quality == 1 and f[7] in ("0", "00") and not 0 < (fields.number(f[8], "HDOP", 0, 10_000) or 0) < _WORST_HDOP
+        ):
+            self.refused = COASTING
         elif fields.place(*f[2:6]):
             altitude_m = fields.number(altitude, "the altitude", -10_000, 900_000)
             separation_m = fields.number(separation, "the geoid separation", -200, 200)
@@ -83,7 +88,7 @@ class Epoch:
 
     def _read_plain(self, coordinates: list[str], status: str, mode: str) -> None:
         if status not in ("A", "D") or (mode and mode not in _QUALITY_BY_MODE):
-            self.refused = True
+            self.refused = "says that its position is typed in or simulated" if mode in ("M", "S") else "has no fix"
         else:
             self._locate(coordinates)
             self.quality = self.quality or _QUALITY_BY_MODE.get(mode)

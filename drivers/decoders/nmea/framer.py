@@ -24,8 +24,8 @@ def checksum(body: bytes) -> int:
 class Framer:
     """Gives each sentence as its line number and fields, or a problem."""
 
-    def __init__(self, need_checksum: bool) -> None:
-        self.need_checksum = need_checksum
+    def __init__(self, checksum: str) -> None:
+        self._checksum = checksum
         self.rest = b""
         self._line_feeds = self._returns = 0
 
@@ -57,12 +57,12 @@ class Framer:
         body, given = found.groups()
         fields = body.decode().split(",")
         if given is None:
-            if self.need_checksum:
+            if self._checksum == "required":
                 mend = 'set checksum = "optional" on the source if the device sends none'
                 return Problem("checksum", f"${fields[0]} has no checksum; {mend}", line)
             return line, fields
         crc = len(given) == 4 and body.startswith(b"VN")
         due = b"%04X" % binascii.crc_hqx(body, 0) if crc else b"%02X" % checksum(body)
-        if given.upper()[: len(due)] != due:
+        if given.upper()[: len(due)] != due and self._checksum != "ignore":
             return Problem("checksum", f"${fields[0]} has checksum {given[:4].decode()!r}, not {due.decode()}", line)
         return line, fields

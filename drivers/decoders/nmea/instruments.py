@@ -1,7 +1,7 @@
 """Sentences that are whole messages in themselves: VectorNav's navigation solution and TruPulse's shots."""
 
 from drivers.decoders.base import Settings
-from drivers.decoders.nmea.attitude import pitch, roll
+from drivers.decoders.nmea.attitude import NoSolution, pitch, roll
 from drivers.decoders.nmea.fields import heading, number
 from drivers.messages import Attitude, Gimbal, Message, Position, Range
 from drivers.times import utc_of_gps
@@ -14,8 +14,10 @@ def read_vnins(f: list[str], settings: Settings) -> list[Message]:
     second, week = number(f[1], "the time", 0, 604_800), number(f[2], "the week", 0, 9999)
     status = int(f[3], 16)
     mode = status & 3  # 0 not tracking, 1 aligning, 2 tracking, 3 GNSS lost
-    if mode == 0 or not week or second is None or status & 0b10000:  # that bit is an IMU fault
-        return []
+    if status & 0b10000:
+        raise NoSolution("reports a fault of its inertial unit")
+    if mode == 0 or not week or second is None:
+        raise NoSolution("is not tracking yet (mode 0), so its heading is only magnetic; move the vehicle to align it")
     time = round(utc_of_gps(int(week), second), 6)
     sigma_deg, sigma_m = number(f[13], "an error", 0, 1000) or None, number(f[14], "an error", 0, 1e5) or None
     messages: list[Message] = [
