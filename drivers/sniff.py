@@ -4,28 +4,33 @@ import re
 from dataclasses import dataclass
 from typing import Literal
 
-from drivers.decoders.csv_rows import FIELDS
+from drivers.decoders.ardupilot import MARK as ARDUPILOT_MARK
+from drivers.decoders.csv_mapping import known_mapping
+from drivers.decoders.lines import FIELDS, TYPES
 from drivers.decoders.mavlink import frame_length
 from drivers.decoders.nmea.framer import TSS1
 from drivers.decoders.siyi import START as SIYI_START
 from drivers.decoders.st0601 import KEY
+from drivers.decoders.transport import is_transport_stream
 from drivers.tables import read_header
 
+_MOMENT = rb"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[+-]\d\d:?\d\d)?|\d{9,19}(?:\.\d+)?)"
 STAMP = re.compile(
-    rb"[ \t]*\[?(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[+-]\d\d:?\d\d)?|\d{9,19}(?:\.\d+)?)\]?[ \t,;:]*"
-    rb"(?=[$!{\\]|(?<=:)[0-9A-Fa-f]{6} )"
+    rb'[ \t]*[\["]?' + _MOMENT + rb'[]"]?(?:[,;\t][\w .-]{0,24}){0,3}?[ \t,;:"]*(?=[$!{\\]|(?<=:)[0-9A-Fa-f]{6} )'
 )
-"""A host's time stamp before a line."""
+"""A host's time stamp before a line, and any short fields that Signal K or a voyage recorder puts between."""
+_INNER_STAMPS = re.compile(rb"\\(?:[^\\]*,)?c:(\d{9,19})[^\\]*\\|NMEA,\$.*,(\d{13})\s*$")
+"""In a tag block; and at the end of a line of Android's."""
 
 _SENTENCE = re.compile(rb"\$[A-Z][A-Z0-9]{3,9},[ -~]{2}|" + TSS1.removeprefix(rb"(?<![ -~])"))
 _OBJECT = re.compile(rb'(?i)\{.*"type"\s*:')
+_OURS = re.compile(rb'(?i)"type"\s*:\s*"\s*(%s)' % "|".join(TYPES).encode())
 _OTHER_FORMATS = [
     (rb"\x89PNG|\xff\xd8\xff|II\*\x00|MM\x00\*|GIF8", "an image"),
     (rb"PK\x03\x04", "a ZIP archive or an Excel workbook; unpack it, or save the sheet as CSV"),
     (rb"%PDF", "a PDF document"),
     (rb"(?s)....ftyp", "an MP4 video; KLV is read from MPEG-TS"),
     (rb"ULog", "a PX4 ULog; MAVLink is read from .tlog files"),
-    (rb"\xa3\x95", "an ArduPilot DataFlash log; MAVLink is read from .tlog files"),
     (rb"\xb5\x62", "u-blox binary (UBX); switch on the receiver's NMEA output"),
     (rb"\s*<", "XML or HTML, such as GPX or KML"),
     (rb"\s*(\[\s*\{|\{\s*\n)", "a JSON document; write one object a line"),
@@ -41,18 +46,25 @@ class Format:
 
 def sniff(head: bytes) -> Format | None:
     """None if it is nothing that we read."""
-    if KEY in head or any(head[i : i + 940 : 188] == b"\x47" * 5 and b"\x00" in head[i : i + 940] for i in range(188)):
+    if head.startswith(ARDUPILOT_MARK):
+        return Format("ardupilot")
+    if KEY in head or is_transport_stream(head):
         return Format("klv")
     if _mavlink_frames(head, 8):
         return Format("mavlink", "tlog")
     lines = [line for line in head.splitlines()[:400] if line.strip() and not line.startswith(b"#")]
     stamps: Literal["lines"] | None = (
-        "lines" if 2 * sum(bool(STAMP.match(line)) for line in lines) > len(lines) else None
+        "lines"
+        if 2 * sum(split_stamp(line)[0] is not None for line in lines) > len(lines)
+        or 2 * sum(bool(_INNER_STAMPS.match(line)) for line in lines if b"$" in line)
+        > sum(b"$" in line for line in lines)
+        else None
     )
-    objects, sentences = (sum(bool(pattern.search(line)) for line in lines) for pattern in (_OBJECT, _SENTENCE))
-    if objects and objects >= sentences and not re.match(rb"\s*\[\s*\{", head):
+    objects, ours, sentences = (sum(bool(each.search(line)) for line in lines) for each in (_OBJECT, _OURS, _SENTENCE))
+    if objects and ours >= sentences and not re.match(rb"\s*\[\s*\{", head):
         return Format("json", stamps)
-    if any(read_header(line.decode(errors="replace"), FIELDS) for line in head.splitlines()[:20] if len(line) < 4096):
+    tops = [line.decode(errors="replace") for line in head.splitlines()[:20] if len(line) < 8192]
+    if 2 * sentences < len(lines) and any(read_header(line, FIELDS) or known_mapping(line) for line in tops):
         return Format("csv")
     if sentences or _SENTENCE.search(head):
         return Format("nmea", stamps)
@@ -61,10 +73,20 @@ def sniff(head: bytes) -> Format | None:
     return Format("siyi") if head.startswith(SIYI_START) else None
 
 
+def split_stamp(line: bytes) -> tuple[str | None, bytes]:
+    """The host's time stamp on a line, if any, and what a link would have delivered."""
+    if found := STAMP.match(line):
+        return found[1].decode(), line[found.end() :] if line[found.end()] in b"$!{\\" else b":" + line[found.end() :]
+    found = _INNER_STAMPS.match(line)
+    return (found[1] or found[2]).decode() if found else None, line
+
+
 def describe(head: bytes) -> str:
     """What a file that we cannot read seems to be."""
     if not head.strip():
         return "empty"
+    if is_transport_stream(head):
+        return "an MPEG transport stream with no MISB ST 0601 metadata"
     for pattern, name in _OTHER_FORMATS:
         if re.match(pattern, head):
             return name
@@ -74,7 +96,8 @@ def describe(head: bytes) -> str:
     if read_header(first, FIELDS):
         return "a table with a header and no rows"
     if len(re.findall("[,;\t]", first)) >= 2:
-        return f"a table without our column names (time, lat_deg, lon_deg and so on); it begins {first[:60]!r}"
+        mend = "map them with columns on its source"
+        return f"a table without our column names (time, lat_deg, lon_deg and so on); {mend}. It begins {first[:60]!r}"
     return f"plain text; it begins {first[:60]!r}"
 
 

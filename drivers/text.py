@@ -49,8 +49,18 @@ def wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def decode_text(data: bytes) -> str:
-    """A whole text file with LF line ends. Raises ValueError, naming the line, for a legacy code page."""
+def decode_legacy(data: bytes) -> str:
+    """UTF-8, or else Windows-1252, in which Excel saves a plain CSV in the west."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
+
+
+def decode_text(data: bytes, legacy: bool = False) -> str:
+    """A whole text file with LF line ends. Unless `legacy`, a code page raises ValueError, naming the line."""
+    if legacy and not wide_encoding(data):
+        data = decode_legacy(data.removeprefix(codecs.BOM_UTF8)).encode()
     try:
         text = data.decode(wide_encoding(data) or "utf-8-sig")
     except UnicodeDecodeError as error:

@@ -1,15 +1,17 @@
-"""CSV whose header has the `json` protocol's field names."""
+"""CSV whose header has the `json` protocol's field names, or others that a mapping explains."""
 
 import csv
 import re
 
 from drivers.decoders.base import Settings
-from drivers.decoders.lines import TYPES, LineDecoder
-from drivers.messages import Event, Problem
+from drivers.decoders.csv_mapping import ELAPSED, Mapping, known_mapping
+from drivers.decoders.lines import FIELDS, LineDecoder
+from drivers.messages import Event, Position, Problem
 from drivers.tables import column_name, plain_number, read_header
+from drivers.text import decode_legacy
 
-FIELDS = {"type"}.union(*(cls.__struct_fields__ for cls in TYPES.values()))
-_NUMERIC = re.compile(r"time|confidence|zoom_ratio|.*_(deg|m|px)")
+_TAKEN = FIELDS | {ELAPSED}
+_NUMERIC = re.compile(r"time|elapsed|confidence|zoom_ratio|.*_(deg|m|px)")
 # Without a `type` column, a row gives a message for each of these that it has a value for.
 _MARKS = {
     "position": ("lat_deg", "lon_deg"),
@@ -29,16 +31,20 @@ class CsvDecoder(LineDecoder):
         self._columns: list[str] = []
         self._delimiter = ","
         self._decimal_comma = False
+        self._header: list[str] = []
+        self._mapping = Mapping(self.settings.columns or {}, self.settings.units or {})
+
+    def is_no_fix(self, message: Position) -> bool:
+        """A barometer fills in the height."""
+        return True
 
     def read(self, line: bytes) -> list[Event]:
         try:
-            text = line.decode()
+            text = decode_legacy(line)
             if not self._columns:
                 return self._read_header(text)
             cells = next(csv.reader([text], delimiter=self._delimiter, skipinitialspace=True, strict=True))
             return self._read_row([cell.strip() for cell in cells])
-        except UnicodeError:
-            cause = "the text is not UTF-8; save it as CSV UTF-8"
         except (ValueError, csv.Error) as error:
             cause = str(error)
         sighting = re.search(rb"(?i)\b(observation|range)\b", line) or (
@@ -47,25 +53,31 @@ class CsvDecoder(LineDecoder):
         return [Problem("malformed", cause, self.line, bool(sighting))] if self._columns else []
 
     def _read_header(self, text: str) -> list[Event]:
-        if found := read_header(text, FIELDS):
-            self._delimiter, self._columns = found
+        mapping = known_mapping(text) if not self.settings.columns else None
+        if found := read_header(text, FIELDS | (mapping or self._mapping).names.keys()):
+            self._mapping = mapping or self._mapping
+            self._delimiter, self._header = found
+            if absent := [name for name in self._mapping.names if name not in self._header and not mapping]:
+                return [Problem("malformed", f"the header has no column {absent[0]!r}, which columns names", self.line)]
+            self._columns = self._mapping.fields_of(self._header)
             if twice := sorted({name for name in self._columns if name in FIELDS and self._columns.count(name) > 1}):
                 self._columns = []
                 return [Problem("malformed", f"the header has {twice[0]} twice", self.line)]
         return []
 
     def _read_row(self, cells: list[str]) -> list[Event]:
-        if not any(cells) or cells[0].startswith("#") or list(map(column_name, cells)) == self._columns:
+        if not any(cells) or cells[0].startswith("#") or list(map(column_name, cells)) == self._header:
             return []
         if any(cells[len(self._columns) :]):
             raise ValueError(
                 f"the row has {len(cells)} cells and the header {len(self._columns)}; quote any decimal commas"
             )
-        fields = {name: cell for name, cell in zip(self._columns, cells, strict=False) if cell and name in FIELDS}
+        fields = {name: cell for name, cell in zip(self._columns, cells, strict=False) if cell and name in _TAKEN}
         numeric = [name for name in fields if _NUMERIC.fullmatch(name) and ":" not in fields[name]]
         self._decimal_comma |= self._delimiter != "," and any("," in fields[name] for name in numeric)
         for name in numeric:
             fields[name] = plain_number(name, fields[name], self._delimiter, self._decimal_comma)
+        self._mapping.convert(fields)
         if "type" in fields:
             return [self.build(fields["type"].lower(), dict(fields))]
         kinds = [kind for kind, marks in _MARKS.items() if any(mark in fields for mark in marks)]

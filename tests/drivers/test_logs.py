@@ -90,7 +90,7 @@ def test_a_wide_row_with_no_type_is_several_messages(replay):
         (TEXT["csv"].replace("1234.5", '"1,234"'), "line 5: range_m is 1,234, which may be a fraction or thousands"),
         (TEXT["csv"].replace("47.5", "47,5,,,,,,,,,,,,,,,1"), "line 2: the row has"),
         (TEXT["csv"].replace("1773483600", "1.77348E+09", 1), "line 2: time is 1.77348E+09, rounded by a spreadsheet"),
-        (TEXT["csv"].encode("cp1252"), "line 5: the text is not UTF-8"),
+        (TEXT["json"].encode("cp1252"), "line 4: the text is not UTF-8"),
         (TEXT["json"].replace("1773483600", "1773483600000", 1), "line 1: time 1773483600000 looks like milliseconds"),
         (TEXT["json"].replace("47.5", "4730.0"), "line 1: lat_deg is 4730.0; it must be a number <= 90"),
         (TEXT["json"].replace("-2.5", "-250"), "line 2: pitch_deg is -250"),
