@@ -30,7 +30,7 @@ class Lookup:
         self._names, self._until = names, math.inf if time is None else time
         self._marks: dict[str, Mark] = {}
         self._together: dict[str, Mark] = {}
-        replay, known = Replay(make_plan(paths, config)), dict[str, None]()
+        replay, known = Replay(make_plan(paths, config).alone()), dict[str, None]()
         for step in replay.steps():
             for result in step.results:
                 if isinstance(result, Track) and len(known) < 20:

@@ -101,23 +101,16 @@ def check(
 ) -> None:
     """Validate a config."""
     from fusion.runtime import listen as listening
-    from fusion.runtime.plan import make_plan
+    from fusion.runtime.plan import files_of, make_plan
     from fusion.terrain import open_ground
 
     config = _checked(path, listening=listen, publishing=False)
     open_ground(config)
-    files = {
-        name: Path(address.path)
-        for name, s in config.source.items()
-        if (address := parse_address(s.url)).scheme == "file"
-    }
-    for name, file in files.items():
-        if not file.is_file():
-            raise ConfigError(f"{path}: source.{name}.url: there is no file {file}")
+    files = {n: files_of(config, n, path) for n, s in config.source.items() if parse_address(s.url).scheme == "file"}
     if files and len(files) < len(config.source):
         raise ConfigError(f"{path}: source.{next(iter(files))}.url is a file and others are links; use one kind")
     broker = redact(config.mqtt.url) if config.mqtt else "none"
-    sources, cameras = ", ".join(config.source), ", ".join(config.camera) or "none"
+    sources, cameras = ", ".join(config.source) or "none", ", ".join(config.camera) or "none"
     say([f"{path} is valid. Sources: {sources}. Cameras: {cameras}. Broker: {broker}."])
     if listen and files:
         say(listening.read_files(make_plan([path], None)))
@@ -131,7 +124,7 @@ def _checked(path: Path, listening: bool = True, publishing: bool = True) -> Con
     from drivers.links.mqtt import tls_context
 
     config = load_config(path)
-    if not config.source:
+    if not config.source and (listening or publishing or not config.camera):  # cameras alone serve as a --config
         raise ConfigError(f"{path}: there is no source; add [source.NAME] with a url and a protocol")
     for source in config.source.values():
         make_decoder(source.protocol or "json", source)

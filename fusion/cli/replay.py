@@ -95,7 +95,7 @@ def replay(
                 each.write(results)
 
         with contextlib.closing(run.batches()) as everything:
-            batches = everything if span == (None, None) else window(everything, *span)
+            batches = everything if span == (None, None) else window(everything, *span, not run.plan.later)
             if (speed or broker or receiver) and not theatre:
                 from fusion.runtime.playback import play
 

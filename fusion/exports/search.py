@@ -1,9 +1,10 @@
 """A search as it stands: the last word on each find, and all the ground that was seen."""
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from fusion.results import Find, Removed, Result, Searched
+from fusion.results import Find, Layer, Removed, Result, Searched
 
 Ring = list[tuple[float, float]]
 """Longitudes and latitudes; closed."""
@@ -20,14 +21,15 @@ class Area(NamedTuple):
 class Search:
     def __init__(self) -> None:
         self._finds: dict[tuple[str, str], Find] = {}
-        self._tiles: dict[tuple[str, str], Searched] = {}
+        self._tiles: dict[tuple[str, str], dict[str, list[Layer]]] = {}
+        """Each run's, as drives that are replayed in turn know nothing of each other."""
 
     def add(self, results: Iterable[Result]) -> None:
         for result in results:
             if isinstance(result, Find):
                 self._finds[result.platform, result.find_id] = result
             elif isinstance(result, Searched):
-                self._tiles[result.platform, result.tile] = result
+                self._tiles.setdefault((result.platform, result.tile), {})[result.run_id] = result.layers
             elif isinstance(result, Removed):
                 (self._finds if result.kind == "find" else self._tiles).pop((result.platform, result.key), None)
 
@@ -36,7 +38,7 @@ class Search:
         return sorted(wanted, key=lambda find: (find.platform, find.number))
 
     def area_m2(self) -> float:
-        return sum(tile.layers[-1].area_m2 for tile in self._tiles.values() if tile.layers)
+        return sum(_area_m2(runs.values(), math.inf) for runs in self._tiles.values())
 
     def areas(self) -> list[Area]:
         """Coarsest first. Tiles end at the date line, so no polygon crosses it."""
@@ -46,14 +48,32 @@ class Search:
 
         from fusion.finds.outlines import decode
 
-        tiles, seen, areas = [tile.layers for tile in self._tiles.values()], shapely.Polygon(), []
+        tiles, seen, areas = (
+            [layers for runs in self._tiles.values() for layers in runs.values()],
+            shapely.Polygon(),
+            [],
+        )
         for resolution_m in sorted({layer.resolution_m for layers in tiles for layer in layers}):
             own = [decode(layer.polygons) for layers in tiles for layer in layers if layer.resolution_m == resolution_m]
             seen = shapely.union_all([seen, *own])
-            sizes = ([0.0, *(k.area_m2 for k in layers if k.resolution_m <= resolution_m)][-1] for layers in tiles)
+            sizes = (_area_m2(runs.values(), resolution_m) for runs in self._tiles.values())
             parts = [part for part in shapely.get_parts(shapely.orient_polygons(seen)) if part.area]
             areas.append(Area(resolution_m, sum(sizes), list(map(_rings, parts))))
         return areas[::-1]
+
+
+def _area_m2(runs: Iterable[list[Layer]], resolution_m: float) -> float:
+    """Of one tile, seen at that resolution or finer. Ground that several runs saw counts once."""
+    seen = [fine for layers in runs if (fine := [each for each in layers if each.resolution_m <= resolution_m])]
+    largest_m2 = max((layers[-1].area_m2 for layers in seen), default=0.0)
+    if len(seen) < 2:
+        return largest_m2
+    import shapely
+
+    from fusion.finds.outlines import decode
+
+    shapes = [shapely.union_all([decode(layer.polygons) for layer in layers]) for layers in seen]
+    return largest_m2 * float(shapely.union_all(shapes).area / (max(shape.area for shape in shapes) or 1.0))
 
 
 def _rings(polygon: Any) -> list[Ring]:

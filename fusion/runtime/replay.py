@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import logging
-import math
 from collections.abc import Generator, Iterator
 from datetime import UTC, date, datetime
 from pathlib import Path
@@ -18,10 +17,11 @@ from fusion.config.files import public_table
 from fusion.config.overlay import laid_over
 from fusion.engine import Engine, Step, results_of
 from fusion.exports.summary import Summary
-from fusion.results import Find, Result, Searched, moment_of
+from fusion.results import Result
 from fusion.runtime.merge import Reader, merge, open_readers
 from fusion.runtime.plan import Plan, make_plan, with_protocol
 from fusion.runtime.session import CLOSE, RESTORE, Event, Session, summarise
+from fusion.runtime.window import window as window
 
 log = logging.getLogger("fusion")
 
@@ -73,19 +73,21 @@ class Replay:
             yield from stretch
 
     def _stretches(self) -> _Stretches:
-        return self._recordings() if self.plan.recordings else self._logs()
+        if self.plan.recordings:
+            yield from self._recordings()
+            return
+        for number, plan in enumerate((self.plan, *self.plan.later)):
+            yield from self._logs(plan, number)
 
     def _session(self, config: Config, run_id: str) -> Session:
         self._running = Session(config, run_id)
         self._running.engine.adjuster.muted = self._quiet
         return self._running
 
-    def _logs(self) -> _Stretches:
-        assert self.plan.config
-        config = laid_over(self.plan.config, self.plan.overlay, self.plan.configured_as)
-        readers = open_readers(
-            {name: (config.source[name], log) for name, (_, log) in self.plan.logs.items()}, self._noon
-        )
+    def _logs(self, plan: Plan, number: int) -> _Stretches:
+        assert plan.config
+        config = laid_over(plan.config, plan.overlay, plan.configured_as)
+        readers = open_readers({name: (config.source[name], log) for name, (_, log) in plan.logs.items()}, self._noon)
         self.intakes = [reader.intake for reader in readers]
         for intake in self.intakes:
             intake.muted = self._quiet
@@ -93,7 +95,7 @@ class Replay:
         engine, size = self._session(config, run_id).engine, sum(reader.log.size for reader in readers)
         try:
             for entries in merge(readers):
-                self.done = sum(reader.log.position for reader in readers) / size
+                self.done = (number + sum(each.log.position for each in readers) / size) / (1 + len(self.plan.later))
                 yield engine.steps(engine.aligner.ingest(entries))
             empty = [_why_empty(reader) for reader in readers if not reader.intake.tally.messages]
             if len(empty) == len(readers):
@@ -166,27 +168,12 @@ def _digest(config: Config, *contents: bytes) -> str:
 
 def _why_empty(reader: Reader) -> str:
     intake = reader.intake
-    if intake.decoder.kinds:
+    if intake.tally.unused and not intake.decoder.kinds:
+        why = intake.protocol
+    elif intake.decoder.kinds:
         why = f"{intake.protocol} ({', '.join(intake.decoder.kinds)}) with no valid position, attitude or sighting"
     else:
         why = intake.protocol if intake.tally.problems and sniff(reader.log.head) else describe(reader.log.head)
     why += f". The last problem: {intake.tally.last_problem}" if intake.tally.last_problem else ""
+    why += "".join(f". Not used: {cause}" for cause, _ in intake.tally.unused.most_common(3))
     return f"{reader.log.path}: nothing usable; it seems to be {why}"
-
-
-def window(batches: Iterator[list[Result]], start: float | None, end: float | None) -> Iterator[list[Result]]:
-    """Only the results between two times. One under a million is seconds from the first result.
-
-    The engine still runs from the beginning, so these are the very results of a whole replay.
-    """
-    low, high, beyond = -math.inf, math.inf, -1
-    for results in batches:
-        if beyond < 0 and not all(isinstance(result, Find | Searched) for result in results):
-            first = next((r.time for r in results if r.time and not isinstance(r, Find | Searched)), 0.0)
-            low = low if start is None else start + first * (start < 1e6)
-            high, beyond = high if end is None else end + first * (end < 1e6), 0
-        yield [result for result in results if low <= moment_of(result) <= high]
-        for result in results:
-            beyond = beyond + 1 if moment_of(result) > high + 5 else 0
-        if beyond > 50:
-            return
