@@ -1,6 +1,7 @@
 """Plain logs as one stream in order of measurement time."""
 
 import bisect
+import logging
 import math
 import statistics
 from collections.abc import Iterator
@@ -11,10 +12,13 @@ from drivers.decoders import make_decoder
 from drivers.decoders.base import TimeBasis
 from drivers.logfile import LogFile
 from drivers.messages import Problem
-from drivers.times import DAY_S, nearest_day, undo_rollover
+from drivers.times import DAY_S, GPS_EPOCH_S, nearest_day, undo_rollover
 from fusion.alignment.clock import SensorClock
 from fusion.alignment.intake import Entry, Intake
 from fusion.config.schema import Source
+from fusion.runtime.wild_times import WildTimes
+
+logger = logging.getLogger("fusion")
 
 DISORDER_S = 10.0
 """A file's messages may be this far out of order, or any distance within READ_AHEAD messages."""
@@ -32,6 +36,7 @@ class _Glimpse:
     start: float | None
     undated: float | None
     clock: SensorClock
+    from_zero: bool
 
 
 class Reader:
@@ -43,6 +48,13 @@ class Reader:
         self.reached = -math.inf
         self._deliveries = log.deliveries()
         self._stamp: float | None = None
+        # A log with the host's stamps shares a clock with the others, so it may not be read far ahead of them.
+        self._wild = self.intake.screen = WildTimes(self.intake.report, 20 if log.format.stamps else READ_AHEAD)
+
+    def glimpse(self) -> None:
+        """For a reading that is thrown away."""
+        self._wild.finish()
+        self.intake.muted, self.intake.screen = True, list
 
     def read(self, least: int = 10) -> list[Entry]:
         entries: list[Entry] = []
@@ -51,16 +63,18 @@ class Reader:
                 self.intake.report(delivery)
                 continue
             self._stamp, data = delivery
+            if self.log.paths[1:]:
+                self.intake.label, self.intake.lines_before = str(self.log.reading), self.log.lines_before
             if self._stamp is not None and self._stamp >= self.intake.release_at + _PATIENCE_S:
                 entries += self.intake.release(self.intake.release_at)
             entries += self.intake.feed(self._stamp, data)
-            if len(entries) >= least:
+            if len(entries) >= least and (not self._wild.holding or len(entries) > READ_AHEAD):
                 # A log that sets the clock is kept ahead of those that only follow it.
                 lead_s = _LEAD_S if self.intake.offset.value is not None else 0.0
                 self.reached = statistics.median(map(_TIME, entries[-9:])) - lead_s
                 return entries
         self.reached = math.inf
-        return entries + self.intake.flush(self._stamp)
+        return entries + self.intake.flush(self._stamp) + self.intake.counted(self._wild.finish(), self._stamp)
 
 
 def open_readers(logs: dict[str, tuple[Source, LogFile]], noon: float | None) -> list[Reader]:
@@ -81,6 +95,13 @@ def open_readers(logs: dict[str, tuple[Source, LogFile]], noon: float | None) ->
     readers = []
     for name, (source, log) in logs.items():
         own = glimpses[name]
+        if own.from_zero and starts:
+            logger.warning(
+                "%s: its times count from 0, as from a video's start, and the other logs begin at %.3f s since 1970; "
+                "set its source's time_offset_s to the time of that start",
+                log.path,
+                begin,
+            )
         hint = begin if own.start is None else undo_rollover(own.start, reference)
         # A log with dated messages keeps its own clock; one without follows the best of the others.
         readers.append(
@@ -91,16 +112,25 @@ def open_readers(logs: dict[str, tuple[Source, LogFile]], noon: float | None) ->
 
 def _glimpse(name: str, source: Source, log: LogFile) -> _Glimpse:
     reader = Reader(name, source, log, None, SensorClock())
-    reader.intake.muted = True  # the real reading will say it all
+    reader.glimpse()
     entries = reader.read(200)
     for _ in range(20):
         if reader.intake.decoder.basis is TimeBasis.TIME_OF_DAY and reader.reached < math.inf:
             entries += reader.read(200)
     log.position, basis = 0, reader.intake.decoder.basis
     times = [time - source.time_offset_s for time, _, message in entries if not isinstance(message, Problem)]
-    dated = [time for time in times if time > 30 * DAY_S][:5]  # before its first date, an NMEA log is in 1970
+    dated = [time for time in times if time > GPS_EPOCH_S][:5]  # before its first date, an NMEA log is in 1970
     start = statistics.median_low(dated) if basis is TimeBasis.DATED and dated else None
-    return _Glimpse(start, times[0] if basis is TimeBasis.TIME_OF_DAY and times else None, reader.intake.clock)
+    from_zero = basis is TimeBasis.DATED and bool(times) and max(times) + source.time_offset_s < 30 * DAY_S
+    return _Glimpse(
+        start, times[0] if basis is TimeBasis.TIME_OF_DAY and times else None, reader.intake.clock, from_zero
+    )
+
+
+def start_of(log: LogFile) -> float | None:
+    """Its first time, which for a log with no date is the time of day."""
+    glimpse = _glimpse("", Source(url="-"), log)
+    return glimpse.undated if glimpse.start is None else glimpse.start
 
 
 def merge(readers: list[Reader]) -> Iterator[list[Entry]]:
