@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import msgspec
 import typer
 
-from fusion.cli.common import ConfigOption, DateOption, JsonOption, position, say
+from fusion.cli.common import ConfigOption, DateOption, JsonOption, say
+from fusion.cli.written import position
 
 if TYPE_CHECKING:
     from fusion.runtime.calibrate import Calibration
@@ -30,7 +31,7 @@ def calibrate(
 
     pairs = (text.rpartition("=") for text in landmark or ())
     landmarks = {name: position(place, "--landmark", "ID=LAT,LON,HAE") for name, _, place in pairs}
-    found = calibration.calibrate(make_plan(paths, config), landmarks, date, camera)
+    found = calibration.calibrate(make_plan(paths, config).alone(), landmarks, date, camera)
     say([json.dumps(msgspec.to_builtins(found))] if as_json else _for_people(found))
 
 

@@ -90,13 +90,6 @@ def moment(text: str | None, option: str) -> float | None:
         raise ConfigError(f"{option} is {text!r}; write ISO 8601 or seconds") from None
 
 
-def position(text: str, option: str, form: str = "LAT,LON,HAE") -> tuple[float, float, float]:
-    lat_deg, lon_deg, hae_m = numbers(text, option, form, [3])
-    if abs(lat_deg) > 90:
-        raise ConfigError(f"{option} is {text!r}; the latitude comes first, and is from -90 to 90")
-    return lat_deg, lon_deg, hae_m
-
-
 def run_until_signal(main: Callable[["asyncio.Event"], Coroutine[Any, Any, T]]) -> T:
     """Ctrl-C and SIGTERM set the event, and `main` winds up."""
     import asyncio

@@ -3,11 +3,13 @@
 import csv
 import io
 import json
+import logging
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -15,11 +17,16 @@ from drivers.logfile import UnreadableLog
 from drivers.tables import plain_number, read_header
 from drivers.text import decode_text
 from fusion import geodesy as g
-from fusion.cli.common import JsonOption, numbers, position, reader_may_leave, say
+from fusion.cli.common import JsonOption, numbers, reader_may_leave, say
+from fusion.cli.written import is_place, position
 from fusion.config import ConfigError
 from fusion.exports.cells import spreadsheet_text
+from fusion.geodesy.mgrs import latlon_to_mgrs, mgrs_to_latlon
 
-Values = Sequence[float]
+log = logging.getLogger("fusion")
+
+Values = Sequence[Any]
+"""Numbers, but for an MGRS reference."""
 
 
 class Frame(NamedTuple):
@@ -51,9 +58,15 @@ def _ecef_to_nvector(*ecef: float) -> Values:
     return *n, hae_m
 
 
+def _ecef_to_mgrs(*ecef: float) -> Values:
+    lat_deg, lon_deg, msl_m = _ecef_to_msl(*ecef)
+    return latlon_to_mgrs(lat_deg, lon_deg), msl_m
+
+
 FRAMES = {
     "geodetic": Frame(g.Geodetic._fields, g.geodetic_to_ecef, g.ecef_to_geodetic),
     "msl": Frame(("lat_deg", "lon_deg", "msl_m"), _msl_to_ecef, _ecef_to_msl),
+    "mgrs": Frame(("mgrs", "msl_m"), lambda text, msl_m: _msl_to_ecef(*mgrs_to_latlon(text), msl_m), _ecef_to_mgrs),
     "ecef": Frame(g.Ecef._fields, g.Ecef, g.Ecef),
     "nvector": Frame(("n_x", "n_y", "n_z", "hae_m"), _nvector_to_ecef, _ecef_to_nvector),
     "inertial": Frame(
@@ -84,22 +97,18 @@ def convert(
     extras["--origin"] = position(origin, "--origin") if origin else None
     (first, before), (second, after) = (_frame(name, extras) for name in (source, target))
 
-    def change(values: Values) -> list[float]:
+    def change(values: Values) -> Values:
         results = second.from_ecef(*first.to_ecef(*values, *before), *after)
         return [
-            round(value, 6 if name.endswith("_m") else 12) + 0.0
+            value if name == "mgrs" else round(value, 6 if name.endswith("_m") else 12) + 0.0
             for name, value in zip(second.columns, results, strict=True)
         ]
 
-    if len(point) == 1 and (Path(point[0]).is_file() or "," not in point[0]):
+    if len(point) == 1 and (Path(point[0]).is_file() or not ("," in point[0] or is_place(point[0]))):
         _write_table(_convert_table(Path(point[0]), first, second, change), Path(point[0]), out, as_json)
         return
     try:
-        values = change(
-            numbers(
-                ",".join(part.strip(",") for part in point), "the point", ",".join(first.columns), [len(first.columns)]
-            )
-        )
+        values = change(_values(point, first))
     except ValueError as error:
         raise ConfigError(str(error)) from None
     result = dict(zip(second.columns, values, strict=True))
@@ -107,6 +116,22 @@ def convert(
         _write_table(iter([list(result), values]), None, out, as_json)
     else:
         say([json.dumps(result)] if as_json else [f"{name:<14}{value}" for name, value in result.items()])
+
+
+def _values(parts: list[str], frame: Frame) -> Values:
+    """A place on Earth may be written as the map shows it. A bare height is of the frame's own kind."""
+    text = ",".join(part.strip(",") for part in parts)
+    if frame.columns[0] not in ("lat_deg", "mgrs") or not re.search("[A-DF-Za-df-z°]", text):
+        if "mgrs" in frame.columns:
+            raise ValueError(f'the point is {text!r}; write it as in "31T FJ 60349 73817, 764"')
+        return numbers(text, "the point", ",".join(frame.columns), [len(frame.columns)])
+    text = " ".join(parts) if "," in "".join(parts) or len(parts) == 1 else f"{' '.join(parts[:-1])},{parts[-1]}"
+    text += " MSL" * (frame.columns[-1] == "msl_m" and not re.search(r"(?i)(msl|hae)\s*$", text))
+    lat_deg, lon_deg, hae_m = position(text, "the point")
+    height_m = hae_m - (g.geoid_height(lat_deg, lon_deg) if frame.columns[-1] == "msl_m" else 0.0)
+    if "mgrs" not in frame.columns:
+        return lat_deg, lon_deg, height_m
+    return text.rpartition(",")[0], height_m
 
 
 def _frame(name: str, extras: dict[str, Values | None]) -> tuple[Frame, Values]:
@@ -118,12 +143,12 @@ def _frame(name: str, extras: dict[str, Values | None]) -> tuple[Frame, Values]:
 
 
 def _convert_table(
-    path: Path, first: Frame, second: Frame, change: Callable[[Values], list[float]]
+    path: Path, first: Frame, second: Frame, change: Callable[[Values], Values]
 ) -> Iterator[Sequence[object]]:
-    """The table's own columns, then the new ones. A bad row stops it, so that no row goes missing unseen."""
+    """The table's own columns, then the new ones. They stay empty in a row that lacks a value; a wrong one stops it."""
     line = 0
     try:
-        lines = io.StringIO(decode_text(path.read_bytes()))
+        lines = io.StringIO(decode_text(path.read_bytes(), legacy=True))
         for line, text in enumerate(lines, 1):  # noqa: B007
             if found := read_header(text, set(first.columns)):
                 break
@@ -143,9 +168,16 @@ def _convert_table(
                 raise ValueError(f"the row has more cells than the header's {len(names)}; quote any decimal commas")
             if any(cells):
                 texts = {name: cells[names.index(name)] for name in first.columns}
+                if empty := [name for name, text in texts.items() if not text]:
+                    log.warning("%s, line %d: %s is empty, so the row is not converted", path, line, empty[0])
+                    yield [
+                        *(_as_it_was(cells[index]) for index in kept),
+                        *(_as_it_was(texts.get(name, "")) or None for name in second.columns),
+                    ]
+                    continue
                 decimal_comma |= delimiter != "," and any("," in text for text in texts.values())
                 given = {
-                    name: _number(name, plain_number(name, text, delimiter, decimal_comma))
+                    name: text if name == "mgrs" else _number(name, plain_number(name, text, delimiter, decimal_comma))
                     for name, text in texts.items()
                 }
                 yield [
@@ -154,6 +186,10 @@ def _convert_table(
                 ]
     except (ValueError, csv.Error) as error:
         raise UnreadableLog(f"{path}, line {line}: {error}" if line else f"{path}: {error}") from None
+
+
+def _as_it_was(text: str) -> str:
+    return text if re.fullmatch(r"-?[\d.,]+", text) else spreadsheet_text(text)
 
 
 def _number(name: str, text: str) -> float:

@@ -1,5 +1,6 @@
 """`fusion measure`, `point`, `crest` and `coverage`."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -7,13 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import msgspec
 import typer
 
-from fusion.cli.common import ConfigOption, JsonOption, LoginOption, credentials, moment, numbers, position, say
+from fusion.cli.common import ConfigOption, JsonOption, LoginOption, credentials, moment, numbers, say
+from fusion.cli.written import is_place, position
 from fusion.config import Config, ConfigError, load_config
 
 if TYPE_CHECKING:
     from fusion.applications.pointing import Pointing
 
-_END = "LAT,LON,HAE, a track's id, a detector's id, or fix:SEQ."
+_END = "LAT,LON,HAE or MGRS,HAE (add MSL for a height above the sea), a track's id, a detector's id, or fix:SEQ."
 
 TerrainPath = Annotated[
     Path, typer.Argument(metavar="TERRAIN", help="An elevation file or folder, or a config with terrain.")
@@ -201,11 +203,13 @@ def _show(result: object, as_json: bool, lines: list[str]) -> None:
 
 
 def _end(text: str) -> tuple[float, float, float] | str:
-    return position(text, "a position") if "," in text and not set(text) - set("0123456789+-.,eE ") else text
+    return position(text, "a position") if is_place(text) else text
 
 
 def _place(text: str) -> Any:
-    return position(text, "--from") if text.count(",") != 1 else position(f"{text},0", "--from", "LAT,LON[,HAE]")[:2]
+    with contextlib.suppress(ConfigError):
+        return position(f"{text},0", "--from")[:2]
+    return position(text, "--from", "LAT,LON[,HAE]")
 
 
 def _attitude(text: str) -> tuple[float, float, float]:

@@ -19,7 +19,9 @@ def test_one_point_with_minus_signs():
 @pytest.mark.parametrize("frame", FRAMES.values(), ids=FRAMES)
 def test_every_frame_goes_both_ways(frame):
     extra, point = {"": (), "--origin": (47, 11, 5), "--elapsed": (1000,)}[frame.needs], (4.2e6, 8e5, 4.7e6)
-    assert frame.to_ecef(*frame.from_ecef(*point, *extra), *extra) == pytest.approx(point, abs=1e-6)
+    assert frame.to_ecef(*frame.from_ecef(*point, *extra), *extra) == pytest.approx(
+        point, abs=0.7 if "mgrs" in frame.columns else 1e-6
+    )
 
 
 def test_a_table_from_a_spreadsheet(tmp_path):
@@ -40,3 +42,20 @@ def test_a_bad_row_is_named_and_nothing_is_written(tmp_path):
     assert "in.csv, line 3: latitude must be from -90 to 90 degrees, not 117" in done.stderr
     assert not (tmp_path / "out.csv").exists()
     assert "needs --origin" in command("convert", "ned", "ecef", "1,2,3", status=2).stderr
+
+
+def test_places_may_be_written_as_the_map_shows_them():
+    wanted = pytest.approx({"lat_deg": 48.8582, "lon_deg": 2.2945, "msl_m": 33}, abs=2e-5)
+    for point in (["31U DQ 48251 11932, 33 m MSL"], ["31U", "DQ", "48251", "11932", "33"]):
+        assert json.loads(command("convert", "mgrs", "msl", *point, "--json").stdout) == wanted
+    assert "31U DQ 48251 11932" in command("convert", "msl", "mgrs", "48.8582,2.2945,33").stdout
+    ends = "31U DQ 48251 11932, 33 m MSL", "48° 51.4920′ N  002° 17.6700′ E, 43 MSL"
+    gap = json.loads(command("measure", *ends, "--json").stdout)
+    assert (gap["horizontal_m"], gap["vertical_m"]) == pytest.approx((0.4, 10), abs=0.4)
+
+
+def test_a_row_with_an_empty_cell_is_kept_and_named(tmp_path):
+    (tmp_path / "a.csv").write_text("name,lat_deg,lon_deg,hae_m\nhut,-47,11,\npeak,0,0,0\n")
+    done = command("convert", "geodetic", "ecef", tmp_path / "a.csv")
+    assert done.stdout.splitlines()[1:] == ["hut,-47,11,,,,", "peak,0.0,0.0,0.0,6378137.0,0.0,0.0"]
+    assert "line 2: hae_m is empty" in done.stderr
