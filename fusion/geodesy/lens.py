@@ -10,18 +10,22 @@ from fusion.geodesy.algebra import Vec
 from fusion.geodesy.evaluate import RAD, Namespace, Real, evaluate, refuse, where
 from fusion.geodesy.tuples import Cartesian, Pixel
 
+TERMS = (4, 5, 8)
+
 
 @dataclass(frozen=True, slots=True)
 class Lens:
-    """A pinhole with OpenCV's distortion (k1, k2, p1, p2, k3). Rays are forward, right, down."""
+    """A pinhole with OpenCV's distortion (k1, k2, p1, p2[, k3[, k4, k5, k6]]). Rays are forward, right, down."""
 
     focal_px: tuple[float, float]
     centre_px: tuple[float, float]
-    distortion: tuple[float, float, float, float, float] | None = None
+    distortion: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if not all(0 < focal < math.inf for focal in self.focal_px):
             raise ValueError(f"focal lengths must be above 0 pixels, not {self.focal_px}")
+        if self.distortion and len(self.distortion) not in TERMS:
+            raise ValueError(f"distortion must have 4, 5 or 8 terms, not {len(self.distortion)}")
 
     @classmethod
     def from_fov(cls, size_px: tuple[int, int], hfov_deg: float, vfov_deg: float | None = None) -> Self:
@@ -62,10 +66,14 @@ class Lens:
     def _distort(self, u: Real, v: Real) -> tuple[Real, ...]:
         """The distorted point, and the three entries of its symmetric Jacobian."""
         assert self.distortion
-        k1, k2, p1, p2, k3 = self.distortion
+        k1, k2, p1, p2, k3, k4, k5, k6, *_ = *self.distortion, 0.0, 0.0, 0.0, 0.0
         r2 = u * u + v * v
         radial = 1.0 + r2 * (k1 + r2 * (k2 + r2 * k3))
         slope = 2.0 * (k1 + r2 * (2.0 * k2 + 3.0 * k3 * r2))
+        if k4 or k5 or k6:
+            below = 1.0 + r2 * (k4 + r2 * (k5 + r2 * k6))
+            radial = radial / below
+            slope = (slope - radial * 2.0 * (k4 + r2 * (2.0 * k5 + 3.0 * k6 * r2))) / below
         return (
             u * radial + 2.0 * p1 * u * v + p2 * (r2 + 2.0 * u * u),
             v * radial + 2.0 * p2 * u * v + p1 * (r2 + 2.0 * v * v),

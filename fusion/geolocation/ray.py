@@ -81,7 +81,7 @@ def pixel_ray(pose: Pose, observation: Observation, sigma_px: float) -> Ray:
             lens.ray(math, x_px + sigma_px, y_px),
             lens.ray(math, x_px, y_px + sigma_px),
         )
-    except (ValueError, OverflowError) as error:
+    except (ValueError, ArithmeticError) as error:
         raise Refusal("bad_pixel", str(error)) from None
     if pose.focal_scale != 1.0 or pose.aspect_scale != 1.0:
         ray, right, lower = (unit((x * pose.focal_scale, y, z / pose.aspect_scale)) for x, y, z in (ray, right, lower))
