@@ -17,6 +17,7 @@ from fusion.config import ConfigError
 from fusion.config.schema import Terrain
 
 SUFFIXES = (".tif", ".tiff", ".hgt", ".hgt.zip", ".dt0", ".dt1", ".dt2")
+_LOWEST_LAND_M, _TALLEST_CLIFF_M = -500.0, 3000.0  # the Dead Sea's shore is at -440 m; no wall, wet or dry, nears 3 km
 _METRES = {"m": 1.0, "ft": 0.3048, "us-ft": 1200 / 3937}
 _AUXILIARY = re.compile(r"(?i)_(EDM|FLM|HEM|WBM|num|MSK|STK)\.tiff?$|hillshade")
 
@@ -42,6 +43,7 @@ class Tile:
     scale_m: float
     offset_m: float
     above_sea: bool
+    water_m: float | None = None
 
     def read(self, rows: tuple[int, int], columns: tuple[int, int]) -> NDArray[np.float32]:
         """Metres, with NaN in voids. Raises OSError."""
@@ -50,10 +52,22 @@ class Tile:
         metres: NDArray[np.float32] = (
             (raw.astype(np.float64).filled(np.nan) * self.scale_m + self.offset_m).clip(-1e5, 1e5).astype(np.float32)
         )
-        metres[(metres < -9_000) | (metres > 9_000) | (raw.data == -9999)] = (
-            np.nan
-        )  # voids that the file does not declare
-        return metres
+        undeclared = (metres < -9_000) | (metres > 9_000) | (raw.data == -9999)
+        metres[undeclared] = np.nan
+        metres[np.isin(metres, _pit_depths(metres))] = np.nan
+        return metres if self.water_m is None else np.maximum(metres, np.float32(self.water_m))
+
+
+def _pit_depths(metres: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Values that stand for "unknown", though the file does not say so: deep, and behind a wall or all alike."""
+    if not (deep := metres < _LOWEST_LAND_M).any():
+        return metres[deep]
+    walled = np.full(metres.shape, bool(deep.all() and metres.size > 1000 and metres.min() == metres.max()))
+    for cells, marks in ((metres, walled), (metres.T, walled.T)):
+        rise = cells[1:] - cells[:-1]
+        marks[:-1] |= rise > _TALLEST_CLIFF_M
+        marks[1:] |= rise < -_TALLEST_CLIFF_M
+    return np.unique(metres[deep & walled])
 
 
 def find_tiles(config: Terrain) -> list[Tile]:
@@ -101,7 +115,17 @@ def _describe(path: Path, config: Terrain) -> Tile:
             metres *= -1 if re.search(r'(?s)VERTCRS.*?AXIS\["[^"]*",down', wkt) else 1
             datum = config.datum or ("ellipsoid" if "ellipsoidal height" in wkt.lower() else "msl")
             scale_m, offset_m = file.scales[0] * metres, file.offsets[0] * metres
-            return Tile(path, file.crs, file.transform, file.width, file.height, scale_m, offset_m, datum == "msl")
+            return Tile(
+                path,
+                file.crs,
+                file.transform,
+                file.width,
+                file.height,
+                scale_m,
+                offset_m,
+                datum == "msl",
+                config.water_m,
+            )
     except OSError as error:
         raise ConfigError(f"terrain.path: {path} cannot be read as an elevation model ({error})") from None
 

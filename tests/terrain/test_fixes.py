@@ -248,3 +248,19 @@ def test_live_with_terrain_gives_fixes_and_a_track_that_keeps_the_models_error(p
     results = msgspec.convert(json_lines((tmp_path / "out.jsonl").read_text()), list[Result])
     assert np.abs(scene.errors_of(only(Fix, results))[1]).max() < 0.05
     assert only(Track, results)[-1].ce90_m > 0.5 * only(Fix, results)[-1].ce90_m
+
+
+def test_a_sea_bed_is_flagged_unless_a_setting_floods_it(tmp_path):
+    path, eye = (
+        write(tmp_path / "bed.tif", np.full((100, 100), -40, np.float32)),
+        (46.99, 11.01, 100 + geoid_height(47, 11)),
+    )
+    bed, water = (Caster({"path": str(path)} | more).cast(eye, 90, -30) for more in ({}, {"water_m": 0}))
+    assert (bed.flags, bed.msl_m) == (("below_sea_level",), approx(-40, abs=0.01))
+    assert (water.flags, water.msl_m) == ((), approx(0, abs=0.01))
+
+
+def test_a_pit_of_an_undeclared_void_value_is_a_void(tmp_path):
+    heights = np.full((100, 100), 300, np.float32)
+    heights[30:42, 30:42] = -7777
+    assert Caster(write(tmp_path / "pit.tif", heights)).cast((46.99, 11.01, 900), 0, -90).reason == "terrain_void"
