@@ -20,7 +20,7 @@ _BLUNDER_LOG_ODDS = math.log(0.003)  # a dozen constants can each be wrong, and 
 _RIVAL_LOG_ODDS = 3.0  # a blunder that is a twentieth as likely as the likeliest is allowed for as well
 WILD_SIGMAS = 4.0  # by chance, one value in 16,000
 SMALL_STEP = 0.05  # of the range; what the linearisation then leaves out is a few pixels
-_LOOSE_M = 1000.0  # holds an anchor whose range nothing has shown yet
+_LOOSE_M, _LOOSE_RANGES = 1000.0, 5.0  # hold an anchor whose range nothing has shown yet, and say next to nothing
 _LEAST_REDUNDANCY = 0.02  # a value that the others hardly check cannot be called wild
 _MEDIAN_SIGMAS = 0.6745
 
@@ -118,7 +118,7 @@ def solve(
     equations = linearise(keyframes, anchors, corrections)
     weighted = equations.weights @ equations.design
     normal, pull = equations.design.T @ weighted / variance_factor, equations.observed @ weighted / variance_factor
-    _add_places(normal, pull, anchors, size, unplaced)
+    _add_places(normal, pull, anchors, size, unplaced, equations.poses.lenses[-1])
     whole_normal, whole_pull = normal.copy(), pull.copy()
     whole_normal[:size, :size] += prior.information
     whole_pull[:size] += prior.pull
@@ -169,10 +169,13 @@ def _too_slow(velocities: Array, variances: Array, moving: Mask) -> float:
     return max(-math.log(float(squares.mean()) / _COMMON_SPEED_MPS**2 + 1e-12), 0.0) if len(squares) else 0.0
 
 
-def _add_places(normal: Array, pull: Array, anchors: Sequence[Anchor], size: int, unplaced: frozenset[Anchor]) -> None:
+def _add_places(
+    normal: Array, pull: Array, anchors: Sequence[Anchor], size: int, unplaced: frozenset[Anchor], lens: Array
+) -> None:
     """What the survey or the ground says of each anchor."""
     places = np.arange(size, size + 3 * len(anchors))
-    normal[places, places] += _LOOSE_M**-2
+    ranges_m = np.linalg.norm([anchor.ecef - lens for anchor in anchors], axis=1)
+    normal[places, places] += np.maximum(_LOOSE_M, _LOOSE_RANGES * ranges_m).repeat(3) ** -2
     for start, anchor in zip(places[::3].tolist(), anchors, strict=True):
         own = slice(start, start + 3)
         if anchor.surveyed:
