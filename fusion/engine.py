@@ -123,6 +123,8 @@ class Engine:
         """What the stages' limits have cost."""
         dropped = self.tracker.dropped + self.finder.memory.dropped + self.surveyor.dropped
         dropped["position_jumps"] = self.aligner.sensors.positions.jumps
+        if self.config.site:
+            dropped["navigation_at_a_site"] = self.aligner.overruled
         return dropped
 
     def steps(self, batches: Batches, last: bool = False) -> Iterator[Step]:

@@ -104,7 +104,7 @@ def test_config_examples(page):
 
 def test_each_subscriber_example_gets_tracks(processes, ours):
     page = "subscribing.md"
-    demo, mosquitto_sub, _ = map(ours, shell_lines(page))
+    demo, mosquitto_sub = map(ours, shell_lines(page))
     program("mosquitto_sub")
     processes.start("sh", "-c", f"exec {demo}", **SETTINGS)
     for subscriber in (
@@ -116,7 +116,7 @@ def test_each_subscriber_example_gets_tracks(processes, ours):
 
 
 def test_the_detector_example_gives_a_fix(processes, broker, ours, tmp_path):
-    source, code = ours(blocks("subscribing.md", "toml")[1]), ours(blocks("subscribing.md", "python")[1])
+    source, code = ours(blocks("subscribing.md", "toml")[0]), ours(blocks("subscribing.md", "python")[1])
     camera = '[camera.down]\nsize_px = [1920, 1080]\nfov_deg = { wide = [30, 17] }\ngimbal = "earth"\n'
     rest = f'[terrain]\nsurface_hae_m = 0\n[mqtt]\nurl = "{broker.url}"\n'
     (tmp_path / "fusion.toml").write_text(source + camera + rest)

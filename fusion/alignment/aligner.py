@@ -10,6 +10,7 @@ from drivers.links.address import parse_address
 from drivers.messages import Attitude, Gimbal, Joint, Observation, Position, Problem, Range
 from fusion.alignment.clock import SensorClock
 from fusion.alignment.intake import Entry, Intake
+from fusion.alignment.position import SITE
 from fusion.alignment.sensors import Sensors
 from fusion.alignment.series import HISTORY_S, Patience
 from fusion.alignment.waiting import Aligned, Waiting
@@ -34,12 +35,17 @@ class Aligner:
         self.waiting = Waiting(config, self.sensors)
         self._config = config
         self._datagrams = {name for name, source in config.source.items() if parse_address(source.url).datagrams}
+        self.overruled = 0
+        """Positions and attitudes that came although [site] gives them."""
+        self._next_epoch = self._heard_until = -math.inf
 
     def feed(self, arrival: float, source: str, data: bytes, datagram: bool | None) -> Batches:
         if (intake := self.intakes.get(source)) is None:
             intake = self.intakes[source] = Intake(source, self._config.source[source], self.clock)
         self.waiting.now = arrival
         whole = source in self._datagrams if datagram is None else datagram
+        if not data:
+            self.sensors.cut(source)
         entries = intake.feed(arrival, data, whole) if data else intake.flush(arrival)
         yield self._take(intake.ration(entries, arrival, self._config.limits.messages_per_s))
         yield from self.advance(arrival)
@@ -49,16 +55,21 @@ class Aligner:
         for intake in self.intakes.values():
             if intake.release_at <= now:
                 yield self._take(intake.release(now))
+        if self._config.site and now >= self._next_epoch:
+            self._add_site_epochs([round(self.clock.sensor_time(now), 6)])
+            self._next_epoch = now + 1.0
         if self.waiting:
             yield self.waiting.ready(now)
 
     def deadlines(self) -> list[float]:
-        return [intake.release_at for intake in self.intakes.values()] + self.waiting.deadlines()
+        return [self._next_epoch, *(intake.release_at for intake in self.intakes.values()), *self.waiting.deadlines()]
 
     def ingest(self, entries: list[Entry]) -> Batches:
         timing, start = self._config.timing, 0
         while start < len(entries):  # in steps short enough for the samples to be still at hand
             end = bisect.bisect_right(entries, entries[start][0] + HISTORY_S / 3, start, key=itemgetter(0))
+            if self._config.site:
+                self._add_site_epochs(self._seconds_of(entries[start:end]))
             yield from self.waiting.until(
                 entries[start][0] - 2 * timing.max_gap_s - timing.range_window_s, Patience.NONE
             )
@@ -71,16 +82,40 @@ class Aligner:
             yield self._take(intake.flush(now))
         yield from self.waiting.until(math.inf, Patience.NONE if now is None else Patience.EXTRAPOLATE)
 
+    def _seconds_of(self, entries: list[Entry]) -> Iterator[int]:
+        """The whole seconds up to a log's last message so far, but for long silences."""
+        for time, _, message in entries:
+            if isinstance(message, Problem):
+                continue
+            if time >= self._next_epoch:
+                if self._heard_until > -math.inf:
+                    yield from range(int(self._next_epoch), int(min(time, self._heard_until + HISTORY_S)))
+                yield int(time)
+                self._next_epoch = int(time) + 1
+            self._heard_until = time
+
+    def _add_site_epochs(self, times: Iterable[float]) -> None:
+        """With no receiver, these let tracks age and keep the site on the map."""
+        assert self.sensors.positions.site
+        for time in times:
+            self.waiting.add_epoch(float(time), SITE, self.sensors.positions.site)
+
     def _take(self, entries: Iterable[Entry]) -> list[Rejected]:
-        sensors, rejected = self.sensors, []
+        sensors, rejected, site = self.sensors, [], self._config.site
         for time, source, message in entries:
-            if type(message) is Attitude:
+            if site and type(message) in (Attitude, Position):
+                self.overruled += 1
+            elif type(message) is Attitude:
                 sensors.attitudes.add(source, time, message)
             elif type(message) is Gimbal and sensors.only_camera and message.camera is None:
                 sensors.only_camera.add_gimbal(source, time, message)
             elif type(message) is Position:
                 sensors.positions.add(source, time, message)
                 self.waiting.add_epoch(time, source, message)
+            elif isinstance(message, Problem) and message.about:
+                sensors.excuses.add(time, message.about, f"{source}: {message.cause}")
+                if message.about == "gimbal":
+                    sensors.cut(source)
             elif isinstance(message, Problem):
                 reason = "over_limit" if message.kind == "limit" else "bad_message"
                 where = source if message.line is None else f"{source}, line {message.line}"

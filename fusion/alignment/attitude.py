@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from drivers.messages import Attitude
 from fusion.alignment import turns
 from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
+from fusion.alignment.holding import Holding
+from fusion.alignment.position import SITE
 from fusion.alignment.series import Patience, Series, Uncovered
 from fusion.config import Config
 from fusion.geodesy.algebra import ZERO, Quat, Vec, euler_of, quaternion_of
@@ -72,6 +74,8 @@ class Attitudes:
             lambda m: (m.sigma_yaw_deg or _RANK_YAW_DEG) * (1.01 if m.pitch_deg is None else 1)
         )
         self._tilts = Choice[Attitude](lambda m: m.sigma_tilt_deg or TILT_DEG)
+        if config.site:
+            self.add(SITE, -math.inf, Attitude(*config.site.ypr_deg))
 
     def heard(self) -> set[str]:
         return {part for part, choice in (("heading", self._headings), ("tilt", self._tilts)) if choice.feeds}
@@ -92,7 +96,7 @@ class Attitudes:
         if (series := self._feeds.get(key)) is None:
             if len(self._feeds) == MAX_INSTRUMENTS:
                 return
-            series = self._feeds[key] = Series(self._config.timing)
+            series = self._feeds[key] = (Holding if self._config.site else Series)(self._config.timing, _movement)
             if has_heading:
                 self._headings.enrol(key, series)
             if has_tilt:
@@ -144,3 +148,9 @@ class Attitudes:
     def _rotation(self, message: Attitude) -> Quat:
         yaw_deg = (message.yaw_deg or 0.0) + self._config.platform.heading_offset_deg
         return quaternion_of(math, yaw_deg, message.pitch_deg or 0.0, message.roll_deg or 0.0)
+
+
+def _movement(one: Attitude, other: Attitude) -> float:
+    return turns.movement(
+        (one.yaw_deg, other.yaw_deg), (one.pitch_deg, other.pitch_deg), (one.roll_deg, other.roll_deg)
+    )

@@ -9,10 +9,12 @@ from drivers.messages import Gimbal, Joint, Range
 from fusion.alignment import turns
 from fusion.alignment.attitude import Attitudes, Orientation
 from fusion.alignment.choice import Choice
+from fusion.alignment.holding import Holding
 from fusion.alignment.position import Place, Positions
 from fusion.alignment.rates import GimbalClock, Sample, rates_between
-from fusion.alignment.series import HISTORY_S, Patience, Series, Span, T, Uncovered
-from fusion.config import Config
+from fusion.alignment.series import Patience, Series, Span, T, Uncovered
+from fusion.alignment.zoom import Zooms
+from fusion.config.schema import Config, Errors
 from fusion.geodesy.algebra import (
     IDENTITY,
     ZERO,
@@ -30,7 +32,7 @@ from fusion.geodesy.algebra import (
 from fusion.geodesy.chain import origin_of_antenna
 from fusion.geodesy.ellipsoid import ned_axes, to_geodetic
 from fusion.geodesy.evaluate import RAD, wrap_180
-from fusion.geolocation.budget import COMPASS_S, Unstated, jitter_s
+from fusion.geolocation.budget import COMPASS_S, SITE_S, Unstated, jitter_s
 from fusion.geolocation.pose import AT_REST, Pose, Rates, Shared, Shot
 from fusion.geolocation.rig import Rig
 from fusion.results import Refusal
@@ -68,8 +70,11 @@ class CameraState:
         self._recent: deque[Sample] = deque(maxlen=64)
         self._clock: GimbalClock | None = None
         self._clock_of = (0, 0, 0, 0)
-        self._angles, self._zooms = Choice[Gimbal](lambda _: 1.0), Series[Gimbal](config.timing, far_ahead_s=HISTORY_S)
-        self._joints = {name: Series[float](config.timing) for name in rig.extra_joints}
+        self._angles, self._zooms = Choice[Gimbal](lambda _: 1.0), Zooms(config.timing, rig.widest is not None)
+        self._kind = Holding if config.site else Series
+        self._joints: dict[str, Series[float]] = {
+            name: self._kind(config.timing, lambda *pair: turns.movement(pair)) for name in rig.extra_joints
+        }
         self._steered = bool(set(rig.chain.joints) - set(self._joints)) if rig.chain else rig.config.gimbal != "none"
 
     @property
@@ -79,10 +84,14 @@ class CameraState:
     def add_gimbal(self, source: str, time: float, message: Gimbal) -> None:
         if message.az_deg is not None and message.el_deg is not None:
             if (series := self._angles.feeds.get(source)) is None:
-                self._angles.enrol(source, series := Series(self._config.timing))
+                self._angles.enrol(source, series := self._kind(self._config.timing, _movement))
             series.add(time, message)
-        if message.fov is not None or message.hfov_deg or message.zoom_ratio:
-            self._zooms.add(time, message)
+        self._zooms.add(time, message)
+
+    def cut(self, source: str) -> None:
+        """Angles that it reported can no longer be counted on to stand."""
+        if isinstance(series := self._angles.feeds.get(source), Holding):
+            series.cut()
 
     def add_joint(self, time: float, message: Joint) -> None:
         if message.name not in self._joints:
@@ -193,7 +202,7 @@ class CameraState:
         times, window_s = self.shots.times, self._config.timing.range_window_s
         near = range(bisect.bisect_left(times, pose.time - window_s), bisect.bisect_right(times, pose.time + window_s))
         nearest = min(near, key=lambda index: abs(times[index] - pose.time), default=None)
-        if nearest is None or not self.rig.has_range(message := self.shots.samples[nearest]):
+        if nearest is None or not self.rig.has_range(message := self.shots.samples[nearest]) or message.calculated:
             return None
         try:
             return Shot(
@@ -269,6 +278,8 @@ class CameraState:
         north_error_rad = min(abs(down[2]) * place.horizontal_m / max(from_axis_m, 1e-3), 1.0)
         # Even white noise lasts from one sample to the next, once it is interpolated.
         least_s = max(self._config.errors.correlation_s, _LEAST_CORRELATION_S)
+        if site := self._config.site and least_s == Errors().correlation_s:
+            least_s = SITE_S
         shared = Shared(
             place.horizontal_m,
             place.vertical_m,
@@ -276,7 +287,7 @@ class CameraState:
             math.hypot(heading.sigma_rad, north_error_rad if north_error_rad > 1e-5 else 0.0),
             max(least_s, 0.00075 * round(1000 * min(place.interval_s, 2.0))),
             max(
-                min(least_s, COMPASS_S) if heading.unstated else least_s,
+                min(least_s, COMPASS_S) if heading.unstated and not site else least_s,
                 0.00075 * round(1000 * min(heading.interval_s, 2.0)),
             ),
         )
@@ -293,21 +304,12 @@ class CameraState:
             (place.variance_factor, tilt.variance_factor, heading.variance_factor),
             [apply_inverse(axes, turn) for turn in angle_errors if turn != ZERO],
             [place.bend_m, *(scale(axis, place.unseen_m) for axis in (north, east, down) if place.unseen_m)],
-            self._zoom(time),
+            self._zooms.at(time),
             Unstated(place.height_unstated, tilt.unstated, heading.unstated),
             on_mount,
             self.rig.config.focal_scale,
             self.rig.config.aspect_scale,
             self.rig.config.range_scale,
-        )
-
-    def _zoom(self, time: float) -> Gimbal | None:
-        """A report that came before any sensor gave the time may be dated by a computer that is months ahead."""
-        zooms = self._zooms
-        return zooms.held(time) or (
-            zooms.samples[-1]
-            if zooms.times and zooms.times[0] > time + HISTORY_S and zooms.samples[-1].time is None
-            else None
         )
 
 
@@ -322,6 +324,10 @@ def _joint_span(span: Span[Gimbal], field: str) -> Span[float]:
     first, second = getattr(span.first, field) or 0.0, getattr(span.second, field) or 0.0
     third = None if span.third is None else getattr(span.third, field) or 0.0
     return Span(first, second, span.weight, span.length_s, third, span.third_weight)
+
+
+def _movement(one: Gimbal, other: Gimbal) -> float:
+    return turns.movement((one.az_deg, other.az_deg), (one.el_deg, other.el_deg), (one.roll_deg, other.roll_deg))
 
 
 def _rotation(message: Gimbal) -> Quat:

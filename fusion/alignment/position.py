@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from drivers.messages import Position
 from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
+from fusion.alignment.holding import Holding
 from fusion.alignment.series import NotYet, Patience, Series, Uncovered
 from fusion.config import Config
 from fusion.geodesy.algebra import ZERO, Vec, along, scale, sub
@@ -16,6 +17,8 @@ from fusion.results import Refusal
 _UNSEEN_MPS2 = 1.0  # one sigma, where the samples cannot show the acceleration
 _HARDEST_MPS2 = 20.0
 _JUMP_M = 5.0
+_RESTING_M = 1.0  # a parked receiver wanders less in two seconds
+SITE = "[site]"
 
 
 @dataclass(slots=True)
@@ -53,6 +56,12 @@ class Positions:
         self._config, self._default_vertical_m = config, default_vertical_m(config.errors)
         self._solid = Choice[_Sample](lambda sample: _ranking(sample.message))
         self._epochs = Choice[Position](_ranking)
+        self._kind = Holding if config.site else Series
+        self.site = config.site and Position(
+            config.site.lat_deg, config.site.lon_deg, config.site.hae_m, config.site.msl_m
+        )
+        if self.site:
+            self.add(SITE, -math.inf, self.site)
 
     def heard(self) -> set[str]:
         return {part for part, choice in (("position", self._epochs), ("height", self._solid)) if choice.feeds}
@@ -78,12 +87,12 @@ class Positions:
         if key not in self._epochs.feeds:
             if len(self._epochs.feeds) == MAX_INSTRUMENTS:
                 return
-            self._epochs.enrol(key, Series(self._config.timing, least_gap_s=1.0))
+            self._epochs.enrol(key, self._kind(self._config.timing, least_gap_s=1.0))
         self._epochs.feeds[key].add(time, message)
         if (hae_m := self.height_m(message)) is None:
             return
         if key not in self._solid.feeds:
-            self._solid.enrol(key, Series(self._config.timing, least_gap_s=1.0))
+            self._solid.enrol(key, self._kind(self._config.timing, _movement, least_gap_s=1.0))
         own_antenna_m = self._config.source[source].antenna_m if source in self._config.source else None
         ecef = to_ecef(math, message.lat_deg, message.lon_deg, hae_m)
         sample = _Sample(time, ecef, message, own_antenna_m or self._config.platform.gps_antenna_m)
@@ -158,6 +167,10 @@ class Positions:
         noise_m = max(self._sigmas(new.message)) * math.sqrt(2 * fresh * (1 + reach + reach * reach))
         allowed_m = _JUMP_M * max(reach, 1) + 5 * noise_m + 0.5 * _HARDEST_MPS2 * after_s * (before_s + after_s)
         return math.dist(new.ecef, along(old.ecef, sub(old.ecef, older.ecef), reach)) > allowed_m
+
+
+def _movement(one: _Sample, other: _Sample) -> float:
+    return math.dist(one.ecef, other.ecef) / _RESTING_M
 
 
 def _ranking(message: Position) -> float:

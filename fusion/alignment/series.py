@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 from typing import Generic, TypeVar
@@ -14,6 +15,7 @@ SAME_INSTANT_S = 0.75e-6
 HISTORY_S = 30.0
 """Samples are kept for this long and two gaps more, but never more than MAX_SAMPLES of them."""
 MAX_SAMPLES = 50_000
+_STILL_S, _RESTING_S = 0.9, 1.9  # two equal samples at 1 Hz show rest; noisy ones take three
 
 
 class Patience(Enum):
@@ -46,6 +48,7 @@ class Span(Generic[T]):
     length_s: float = 0.0
     third: T | None = None
     third_weight: float = 0.0
+    resting: bool = False
 
     @property
     def bend(self) -> float:
@@ -53,7 +56,7 @@ class Span(Generic[T]):
 
     def unseen(self, acceleration: float) -> float:
         """The error from an acceleration that the samples cannot show: with no third, or past the last."""
-        if self.third is not None and self.weight <= 1:
+        if self.resting or (self.third is not None and self.weight <= 1):
             return 0.0
         return 0.5 * acceleration * abs(self.weight * (self.weight - 1)) * self.length_s**2
 
@@ -64,9 +67,19 @@ class Span(Generic[T]):
 
 
 class Series(Generic[T]):
-    """Samples in time order. A stretch of more than 3.5 usual intervals, and `least_gap_s`, is a gap."""
+    """Samples in time order. A stretch of more than 3.5 usual intervals, and `least_gap_s`, is a gap.
 
-    def __init__(self, timing: Timing, least_gap_s: float = 0.3, far_ahead_s: float = 0.5) -> None:
+    `movement` gives how far apart two samples are, where 1 is as much as the noise of an instrument at rest.
+    """
+
+    def __init__(
+        self,
+        timing: Timing,
+        movement: Callable[[T, T], float] | None = None,
+        least_gap_s: float = 0.3,
+        far_ahead_s: float = 0.5,
+    ) -> None:
+        self._movement = movement
         self.times: list[float] = []
         self.samples: list[T] = []
         self._timing, self._least_gap_s, self._far_ahead_s = timing, least_gap_s, far_ahead_s
@@ -172,4 +185,16 @@ class Series(Generic[T]):
             third = bisect.bisect_left(times, times[second] + 0.3 * length_s, second + 1)
         if third < len(times) and abs(times[third] - times[first]) <= 5 * length_s:
             span.third, span.third_weight = samples[third], (times[third] - times[first]) / length_s
+        if span.third is None or span.weight > 1:
+            if self._rests(second, _STILL_S, 0.0):
+                return Span(samples[second], samples[second])
+            span.resting = self._rests(second, _RESTING_S, 1.0)
         return span
+
+    def _rests(self, last: int, duration_s: float, most: float) -> bool:
+        """Judged by up to five samples, the oldest first, so that a moving instrument costs one comparison."""
+        first = bisect.bisect_right(self.times, self.times[last] - duration_s) - 1
+        if self._movement is None or first < 0:
+            return False
+        tested = range(first, last, (last - first) // 5 + 1)
+        return all(self._movement(self.samples[index], self.samples[last]) <= most for index in tested)

@@ -22,6 +22,13 @@ T = TypeVar("T")
 UNSEEN_TURN_RAD_S2 = math.radians(30.0)
 """The one-sigma angular acceleration assumed where the samples cannot show it."""
 
+_RESTING_DEG = 0.5  # what has turned less in two seconds is not being steered
+
+
+def movement(*pairs_deg: tuple[float | None, float | None]) -> float:
+    """For a `Series` of angles."""
+    return max(abs(math.remainder((one or 0.0) - (other or 0.0), 360)) for one, other in pairs_deg) / _RESTING_DEG
+
 
 def interpolate(span: Span[T], rotation: Callable[[T], Quat]) -> tuple[Quat, Vec]:
     """The rotation at the instant, and the likely error of a steady turn as a rotation vector in the parent frame."""

@@ -12,6 +12,7 @@ HORIZONTAL_M, VERTICAL_M = 2.5, 5.0  # a receiver with no corrections
 YAW_DEG, TILT_DEG = 1.0, 0.2  # an autopilot's attitude: its compass errs differently on each heading
 GIMBAL_YAW_DEG, GIMBAL_TILT_DEG = 2.5, 0.5  # a gimbal that finds north or level by itself
 COMPASS_S = 20.0  # a compass's error follows the heading, so it changes faster than a receiver's
+SITE_S = 86_400.0  # a mast's survey is wrong in the same way all day
 RANGE_M = 1.0
 JITTER_S = 0.02  # a stamp that is taken on arrival scatters by most of a video frame
 CONSTANT = Constant(heading_deg=2.0, boresight_deg=0.7, time_s=0.08, height_m=4.0, focal_pct=3.0)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from drivers.messages import Observation, Range, share_of
@@ -14,6 +15,7 @@ from fusion.config import Config
 from fusion.geodesy.algebra import ZERO, Mat, Vec, apply, cross, dot, norm, scale, sub
 from fusion.geodesy.evaluate import RAD
 from fusion.geodesy.frames import aer_of
+from fusion.geolocation.bearing import bearing_of
 from fusion.geolocation.budget import RANGE_M, sigma
 from fusion.geolocation.corrections import POSE, Estimate
 from fusion.geolocation.pose import Pose, Shot
@@ -27,6 +29,8 @@ from fusion.terrain.ground import Ground
 _RANGED_KEPT = 16
 _FASTEST_MPS = 50.0
 _CLOSING_MPS = 10.0  # one sigma of an object's own speed along the line of sight
+_SHORE_M = -2.0  # models have the sea at 0, give or take a geoid and a tide; lower ground may be its bed
+_SENDERS_GROUND_M = 30.0  # one sigma of a ground that we cannot see: a coarse model, or one typed-in height
 
 Sighting = Observation | Range
 
@@ -80,23 +84,28 @@ class Locator:
     def __init__(self, config: Config, ground: Ground | None) -> None:
         self._config, self._ground = config, ground
         self._sightlines = Sightlines()
+        self._shore_m = _SHORE_M if config.terrain and config.terrain.water_m is None else -math.inf
         self._ranged: deque[tuple[str | int | None, Point]] = deque(maxlen=_RANGED_KEPT)
 
     def locate_alone(self, pose: Pose, sighting: Sighting) -> Located:
         """A laser shot, or an observation with a range of its own."""
         try:
             ray = self._ray(pose, sighting)
-            if pose.rig.has_range(sighting):
-                assert sighting.range_m
-                range_m = sighting.range_m * pose.range_scale
-                return self._by_laser(sighting, Point(ray, range_m, self._range_sigma_m(sighting), ranged=True))
-            if self._ground is None:
-                raise Refusal(
-                    "no_range", f"a range of {sighting.range_m:g} m is no return, or beyond the camera's max_range_m"
-                )
-            return self._by_ground(sighting, ray)
         except Refusal as refusal:
             return Located(rejection(pose.time, pose.rig.name, sighting, refusal))
+        range_m = sighting.range_m if pose.rig.has_range(sighting) else None
+        if range_m and not (isinstance(sighting, Range) and sighting.calculated):
+            point = Point(ray, range_m * pose.range_scale, self._range_sigma_m(sighting), ranged=True)
+            return self._by_laser(sighting, point)
+        try:
+            if self._ground is None:
+                usual = f"a range of {sighting.range_m:g} m is no return, or beyond the camera's max_range_m"
+                raise Refusal("no_range", getattr(sighting, "why_none", None) or usual)
+            return self._by_ground(sighting, ray)
+        except Refusal as refusal:
+            if range_m and refusal.reason in ("no_range", "off_terrain", "terrain_void"):
+                return _by_senders_ground(sighting, ray, range_m)
+            return Located(_with_bearing(ray, sighting, refusal))
 
     def locate_together(self, pose: Pose, observations: Sequence[Observation], shot: Shot | None) -> list[Located]:
         """A whole frame's observations that have no range."""
@@ -115,9 +124,7 @@ class Locator:
             try:
                 located.append(self._by_ground(bearing.observation, bearing.ray))
             except Refusal as refusal:
-                located.append(
-                    Located(rejection(pose.time, pose.rig.name, bearing.observation, refusal), None, bearing)
-                )
+                located.append(Located(_with_bearing(bearing.ray, bearing.observation, refusal), None, bearing))
         return located
 
     def _ray(self, pose: Pose, sighting: Sighting) -> Ray:
@@ -148,7 +155,10 @@ class Locator:
         ray = Ray(ray.pose, hit.chord, ray.pixel_errors)
         ground_gradient = scale(hit.normal, 1.0 / dot(hit.normal, ray.direction))
         rise = scale(ray.direction, hit.sigma_m * dot(ground_gradient, hit.up))
-        return _located(sighting, Point(ray, hit.range_m, 0.0, ground_gradient, rise), self._ground.method)
+        located = _located(sighting, Point(ray, hit.range_m, 0.0, ground_gradient, rise), self._ground.method)
+        if isinstance(fix := located.answer, Fix) and fix.method == "terrain" and fix.msl_m < self._shore_m:
+            fix.flags = ("below_sea_level",)
+        return located
 
     def _vertical_errors(self, ray: Ray) -> tuple[float, float]:
         """The sigmas of a ray's height at the lens, and of its elevation."""
@@ -186,7 +196,7 @@ class Locator:
                     covariance = (solution.residual_covariance() + covariance).tolist()
                 answers.append(_fix(pose, bearing.observation, "triangulation", solution.ecef, covariance))
             except Refusal as refusal:
-                answers.append(rejection(pose.time, pose.rig.name, bearing.observation, refusal))
+                answers.append(_with_bearing(bearing.ray, bearing.observation, refusal))
         return [Located(answer, None, bearing) for answer, bearing in zip(answers, bearings, strict=True)]
 
     def _borrow_range(self, pose: Pose, bearings: list[Detection], shot: Shot) -> tuple[int, Point] | None:
@@ -207,6 +217,20 @@ class Locator:
         return index, Point(
             ray, range_m, math.hypot(self._range_sigma_m(shot.message), _CLOSING_MPS * apart_s), ranged=True
         )
+
+
+def _by_senders_ground(sighting: Sighting, ray: Ray, range_m: float) -> Located:
+    steepness = max(abs(dot(ray.direction, ray.pose.ned_from_ecef[2])), 1e-3)
+    sigma_m = min(math.hypot(0.1 * range_m, _SENDERS_GROUND_M / steepness), 0.5 * range_m)
+    fix = _located(sighting, Point(ray, range_m, sigma_m), "laser").answer
+    assert isinstance(fix, Fix)
+    fix.flags = ("calculated_range",)
+    return Located(fix)
+
+
+def _with_bearing(ray: Ray, sighting: Sighting, refusal: Refusal) -> Rejected:
+    rejected = rejection(ray.pose.time, ray.pose.rig.name, sighting, refusal)
+    return msgspec.structs.replace(rejected, **bearing_of(ray))
 
 
 def _located(sighting: Sighting, point: Point, method: Method) -> Located:

@@ -23,7 +23,7 @@ from fusion.results import (
 )
 from fusion.web.ledger import Ledger
 
-MAX_VEHICLES, MAX_TRACKS, MAX_TRAIL, MAX_CAMERAS = 100, 5000, 120, 32
+MAX_VEHICLES, MAX_TRACKS, MAX_TRAIL, MAX_CAMERAS, MAX_BEARINGS = 100, 5000, 120, 32, 20
 TRAIL_STEP_S = 0.5
 _FORGET_S = 600.0
 _LINGER_S = 5.0  # an ended track stays this long, greyed out
@@ -55,6 +55,15 @@ class _Vehicle:
     health: Health | None = None
     trail: _Trail = field(default_factory=_Trail)
     rejections: dict[str, tuple[Rejected, int]] = field(default_factory=dict)
+    bearings: dict[object, Rejected] = field(default_factory=dict)
+
+    def add_bearing(self, message: Rejected) -> None:
+        """The last of each object. Those with no id are told apart by their direction."""
+        key = message.camera, round(message.azimuth_deg or 0.0) if message.id is None else str(message.id)
+        self.bearings.pop(key, None)
+        self.bearings[key] = message
+        if len(self.bearings) > MAX_BEARINGS:
+            del self.bearings[next(iter(self.bearings))]
 
 
 @dataclass(slots=True)
@@ -111,6 +120,8 @@ class Board:
         elif isinstance(message, Rejected) and (message.reason in vehicle.rejections or len(vehicle.rejections) < 30):
             last, count = vehicle.rejections.get(message.reason, (message, 0))
             vehicle.rejections[message.reason] = message, count + 1 if message.time - last.time < 30 else 1
+            if message.azimuth_deg is not None:
+                vehicle.add_bearing(message)
 
     def changes(self, epoch: str, version: int) -> dict[str, Any]:
         """Since a browser's last answer. `keys` lists all tracks, and comes only when some have gone."""
@@ -153,6 +164,11 @@ def _is_over(track: Track, now: float) -> bool:
     return now > (track.time + _LINGER_S if track.state == "ended" else track.stale_time + _FORGET_S)
 
 
+def _shows_bearing(rejected: Rejected, now: float) -> bool:
+    """One that is being triangulated will soon have a place, so its line does not linger."""
+    return abs(now - rejected.time) < (2 if rejected.reason == "no_range" else 30)
+
+
 def _describe(vehicle: _Vehicle, now: float, version: int) -> dict[str, Any]:
     recent = [(last, count) for last, count in vehicle.rejections.values() if abs(now - last.time) < 30]
     return {
@@ -162,6 +178,7 @@ def _describe(vehicle: _Vehicle, now: float, version: int) -> dict[str, Any]:
         "clocked": vehicle.ahead_s is not None,
         "replay": vehicle.replay,
         "footprints": list(vehicle.footprints.values()),
+        "bearings": [each for each in vehicle.bearings.values() if _shows_bearing(each, now)],
         "health": vehicle.health,
         "trail": vehicle.trail.since(version),
         "rejections": [

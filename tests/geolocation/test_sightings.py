@@ -83,7 +83,7 @@ def test_with_two_cameras_a_message_must_name_one():
 def test_both_heights_and_a_2d_fix():
     bench = Bench()
     bench.send("position", 0, lat_deg=0, lon_deg=0, msl_m=100)
-    bench.send("position", 10, lat_deg=0, lon_deg=0)
+    bench.send("position", 10, lat_deg=0, lon_deg=0.001)
     bench.sight(10)
     assert bench.reasons() == ["no_position"]
     solid, flat = bench.of(Platform)

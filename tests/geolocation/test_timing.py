@@ -35,7 +35,10 @@ def test_a_sighting_waits_for_the_sample_after_it():
 
 def test_after_the_wait_it_extrapolates_with_a_larger_error():
     bench = Bench()
-    drive(bench, 0, 1, step=0.2)
+    for k in range(6):  # rolling about the line of sight, so it is not at rest
+        bench.position(k / 5, north=2 * k)
+        bench.send("attitude", k / 5, yaw_deg=0, pitch_deg=0, roll_deg=k)
+        bench.send("gimbal", k / 5, az_deg=0, el_deg=0, roll_deg=k, fov="wide")
     bench.sight(1.0)
     bench.sight(1.15)
     bench.wait(0.049)

@@ -8,6 +8,8 @@ import urllib.request
 import pytest
 from playwright.sync_api import expect
 
+from tests.bench import CENTRE, T0
+from tests.geolocation.test_site import replayed
 from tests.outputs.test_exports import LABEL
 from tests.outputs.test_map import address, pixels_near, row
 from tests.parts import Vehicle, stop, until
@@ -111,3 +113,17 @@ def test_finds_are_there_ten_minutes_later_and_after_a_reload(processes, page, l
     page.fill("#filter-text", "")
     page.locator("#seek").fill("0")
     expect(page.locator("#finds li")).to_have_count(0)
+
+
+def test_a_mast_draws_the_bearing_of_what_meets_no_ground(processes, page, tmp_path):
+    rows = [dict(type="gimbal", time=T0, az_deg=-25, el_deg=3, fov="wide")]
+    rows += [dict(type="observation", time=T0 + n, label="smoke", **CENTRE) for n in range(60)]
+    replayed(tmp_path, rows)
+    page.goto(address(processes.fusion("replay", tmp_path, "--map", "--port", 0)))
+    expect(page.locator("#vehicles")).to_contain_text("does not meet the ground")
+    at_the_east_edge = """() => {
+        const canvas = [...document.querySelectorAll("#map > canvas")].pop();
+        const column = canvas.getContext("2d").getImageData(canvas.width - 150, canvas.height / 2 - 8, 1, 16).data;
+        return column.every((value, index) => index % 4 < 3 || value > 0);
+    }"""
+    until(lambda: page.evaluate(at_the_east_edge))

@@ -75,6 +75,10 @@ export class Scene {
     for (const each of vehicles) labels.reserve(each, 11);
     this.pen.font = "600 13px system-ui";
     for (const each of vehicles) this.label(each, each.name, isCurrent(each.vehicle) ? colourOf(each.name) : "stale", 18);
+    for (const seen of vehicles.flatMap(({ vehicle }) => vehicle.bearings)) {
+      const { x, y } = this.at(seen.from_lat_deg, seen.from_lon_deg), turn = seen.azimuth_deg * RAD;
+      this.label({ x: x + 2 * AXIS_PX * Math.sin(turn), y: y - 2 * AXIS_PX * Math.cos(turn) }, `${String(seen.label ?? seen.id ?? "").slice(0, 32)} ${seen.azimuth_deg.toFixed(1)}°`, "text");
+    }
     for (const spot of spots) {
       if (labels.full) break;
       const { thing } = spot, old = thing.type === "track" && COLOURS[conditionOf(thing)] === "stale";
@@ -111,6 +115,7 @@ export class Scene {
     const { pen } = this, { name, vehicle } = here, { platform } = vehicle, colour = isCurrent(vehicle) ? colourOf(name) : "stale";
     this.trail(vehicle.trail, here, colour);
     for (const view of isCurrent(vehicle) ? vehicle.footprints : []) if (vehicle.now - view.time < 3) this.drawView(view, here, colour);
+    for (const each of vehicle.bearings) this.drawBearing(each, colour);
     pen.save();
     pen.translate(here.x, here.y);
     pen.rotate((platform.yaw_deg ?? 0) * RAD);
@@ -125,6 +130,16 @@ export class Scene {
     if (!outline.length) return;
     this.line([...outline, outline[0]], colour, 1.5);
     this.tint(colour, 0.1);
+  }
+
+  // A sighting with no distance: a line to beyond the map's edge, in a wedge that holds it nine times in ten.
+  drawBearing(seen, colour) {
+    const from = this.at(seen.from_lat_deg, seen.from_lon_deg), reach = Math.hypot(from.x, from.y) + 2 * Math.hypot(this.size.x, this.size.y);
+    const towards = degrees => ({ x: from.x + reach * Math.sin(degrees * RAD), y: from.y - reach * Math.cos(degrees * RAD) });
+    const half = Math.min(1.645 * seen.sigma_azimuth_deg, 45);
+    this.line([from, towards(seen.azimuth_deg - half), towards(seen.azimuth_deg + half), from], "grid", 0.5);
+    this.tint(colour, 0.12);
+    this.line([from, towards(seen.azimuth_deg)], colour, 1.5);
   }
 
   // A diamond: solid once confirmed, and grey once dismissed. Very many are drawn as plain squares.
