@@ -1,13 +1,19 @@
 # Each target does its own set-up, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench lowest
 
 demo: .venv/.run
 	$(BIN)/fusion demo $(ARGS)
 
 test: .venv/.dev tests/node_modules
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 3 $(ARGS)
+
+# The demo and its map, with each dependency at the lowest version that pyproject.toml allows.
+lowest: .venv/.dev
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --requirement pyproject.toml
+	$(BIN)/python -m tools.try_demo .venv/lowest/bin/python
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """Keeps other web pages from reading the map or changing anything through it."""
 
 import ipaddress
+import re
 import socket
 
 from aiohttp import web
@@ -19,7 +20,7 @@ def check(request: web.Request, listening_on: str) -> None:
     A foreign page may point its own name at our address, and is then of our origin; so the name is checked. Or it may
     post from its own origin; a browser says so, and sends no JSON to another origin without asking first.
     """
-    name = request.url.host or ""
+    name = re.sub(r":\d*$", "", request.host).strip("[]").lower()  # early aiohttp 3.10 cannot build request.url
     if is_loopback(listening_on) and not is_loopback(name):
         raise web.HTTPForbidden(text="This map answers to localhost only. Start it with --host to serve others.")
     if request.method in ("GET", "HEAD"):
