@@ -1,82 +1,25 @@
-"""Fixes and track ends that the broker has not acknowledged, kept in SQLite across restarts."""
+"""Fixes and track ends that the broker has not accepted, kept across restarts."""
 
 import asyncio
+import contextlib
 import logging
 import sqlite3
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
+
+from fusion.mqtt.store import Letter as Letter
+from fusion.mqtt.store import Store, salvage
 
 log = logging.getLogger("fusion")
 
-FORMAT_VERSION = 1
 MAX_UNSTORED = 50_000
 """Letters held in memory while the disk fails."""
+_RETRY_S = 2.0
 
 T = TypeVar("T")
-
-
-class Letter(NamedTuple):
-    """`number` is its place in the outbox, or 0 for a message that is not kept."""
-
-    number: int
-    topic: str
-    payload: bytes
-    qos: int = 1
-    retain: bool = False
-    ends_track: bool = False
-
-
-class Store:
-    """The database. One process holds it at a time."""
-
-    def __init__(self, path: Path | None, limit: int) -> None:
-        self._limit = limit
-        self._db = sqlite3.connect(path or ":memory:", timeout=0.2, check_same_thread=False)
-        try:
-            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
-            if (version := self._db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
-                raise sqlite3.OperationalError(f"its format is version {version}, from a later release")
-            self._db.executescript(
-                f"""PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
-                CREATE TABLE IF NOT EXISTS letters (number INTEGER PRIMARY KEY,
-                    topic TEXT NOT NULL, payload BLOB NOT NULL, ends_track INTEGER NOT NULL);
-                PRAGMA user_version = {FORMAT_VERSION};"""
-            )
-            self.count, self.last = self._db.execute(
-                "SELECT count(*), coalesce(max(number), 0) FROM letters"
-            ).fetchone()
-        except sqlite3.Error:
-            self._db.close()
-            raise
-
-    def change(self, add: list[Letter], remove: list[int]) -> int:
-        """One transaction. Returns how many of the oldest letters the limit forced out."""
-        with self._db:
-            count = (
-                self.count
-                - self._db.executemany("DELETE FROM letters WHERE number = ?", [(n,) for n in remove]).rowcount
-            )
-            rows = [(letter.number, letter.topic, letter.payload, letter.ends_track) for letter in add]
-            count += self._db.executemany("INSERT OR IGNORE INTO letters VALUES (?, ?, ?, ?)", rows).rowcount
-            over: int = max(count - self._limit, 0)
-            self._db.execute(
-                "DELETE FROM letters WHERE number IN (SELECT number FROM letters ORDER BY number LIMIT ?)", (over,)
-            )
-        self.count = count - over
-        return over
-
-    def read(self, after: int, up_to: int, most: int) -> list[Letter]:
-        query = "SELECT * FROM letters WHERE number > ? AND number <= ? ORDER BY number LIMIT ?"
-        rows = self._db.execute(query, (after, up_to, most))
-        return [Letter(number, topic, payload, ends_track=bool(ends)) for number, topic, payload, ends in rows]
-
-    def ending_topics(self) -> set[str]:
-        return {topic for (topic,) in self._db.execute("SELECT topic FROM letters WHERE ends_track")}
-
-    def close(self) -> None:
-        self._db.close()
 
 
 class Outbox:
@@ -86,18 +29,27 @@ class Outbox:
     """
 
     def __init__(self, path: Path | None, limit: int) -> None:
-        self.forced_out = 0
-        self.fault: str | None = None
-        self._store, self._path = self._open(path, limit), path
-        self._memory_only = self.fault
-        self.last = int(self._store.last)
+        self.forced_out = self.unreadable = 0
+        self.generation = 0
+        """Goes up when letters have appeared behind those that were read."""
+        self._trouble: str | None = None
+        self._damage: str | None = None
+        self._path, self._limit, self._retry_at = path, limit, 0.0
+        self._store = self._open()
+        # Without its file, it numbers from where no earlier run can have come to.
+        self.last = int(self._store.last) if self._store else time.time_ns() // 1000
         self._unstored: dict[int, Letter] = {}
         self._done: list[int] = []
+        self._ending: tuple[int, set[str]] = -1, set()
         self._thread = ThreadPoolExecutor(1, "outbox")
         self._saving = asyncio.Lock()
 
     def __len__(self) -> int:
-        return int(self._store.count) + len(self._unstored) - len(self._done)
+        return max(int(self._store.count if self._store else 0) + len(self._unstored) - len(self._done), 0)
+
+    @property
+    def fault(self) -> str | None:
+        return self._trouble or self._damage
 
     def add(self, topic: str, payload: bytes, ends_track: bool) -> Letter:
         self.last += 1
@@ -108,7 +60,7 @@ class Outbox:
         return letter
 
     def acknowledge(self, number: int) -> None:
-        if self._unstored.pop(number, None) is None:
+        if self._unstored.pop(number, None) is None and self._store:
             self._done.append(number)
 
     async def save(self, up_to: int) -> None:
@@ -117,67 +69,107 @@ class Outbox:
 
     async def _save(self, up_to: int) -> None:
         async with self._saving:
+            if self._store is None and time.monotonic() >= self._retry_at:
+                self._adopt(await self._call(self._open))
             add, done = [letter for number, letter in self._unstored.items() if number <= up_to], list(self._done)
-            if not add and not done:
+            if self._store is None or not (add or done):
                 return
             try:
                 self.forced_out += await self._call(self._store.change, add, done)
             except sqlite3.Error as error:
-                self._report(f"the outbox {self._path} cannot be written ({error}); fixes wait in memory")
+                await self._fail(error, "written")
                 return
-            self.fault = self._memory_only
+            self._trouble = None
             del self._done[: len(done)]
             # One that was acknowledged meanwhile is in the database now, and must go again.
             self._done += [letter.number for letter in add if self._unstored.pop(letter.number, None) is None]
 
-    async def read(self, after: int, up_to: int, most: int) -> list[Letter]:
-        """The oldest waiting letters in a range of numbers."""
-        async with self._saving:
-            try:
-                stored = await self._call(self._store.read, after, up_to, most + len(self._done))
-            except sqlite3.Error as error:
-                self._report(f"the outbox {self._path} cannot be read ({error})")
-                stored = []
-            done = set(self._done)
-            unstored = [letter for number, letter in self._unstored.items() if after < number <= up_to]
-            return sorted([letter for letter in stored if letter.number not in done] + unstored)[:most]
+    async def read_fixes(self, after: int, up_to: int, most: int) -> tuple[list[Letter], int]:
+        """The oldest that wait in a range of numbers, and the number up to which those are all."""
+        return await self._read(after, up_to, most, ends=False)
 
-    async def ending_topics(self) -> set[str]:
-        """The topics of the tracks whose ends are waiting."""
-        async with self._saving:
-            try:
-                stored = await self._call(self._store.ending_topics)
-            except sqlite3.Error:
-                stored = set()
-            return stored | {letter.topic for letter in self._unstored.values() if letter.ends_track}
+    async def read_ends(self) -> list[Letter]:
+        """They are never more than the outbox's bound, and each is soon sent."""
+        return (await self._read(0, self.last, self._limit + MAX_UNSTORED, ends=True))[0]
+
+    async def is_ending(self, topic: str) -> bool:
+        """Whether an end on that topic is waiting, or was when first asked."""
+        if self._ending[0] != self.generation:
+            self._ending = self.generation, {letter.topic for letter in await self.read_ends()}
+        return topic in self._ending[1]
 
     async def close(self) -> None:
+        self._retry_at = 0.0
         await self.save(self.last)
-        await self._call(self._store.close)
+        if self._store:
+            await self._call(self._store.close)
         self._thread.shutdown()
+
+    async def _read(self, after: int, up_to: int, most: int, ends: bool) -> tuple[list[Letter], int]:
+        async with self._saving:
+            stored = list[Letter]()
+            try:
+                if self._store:
+                    stored, up_to = await self._call(self._store.read, after, up_to, most, ends)
+                    await self._call(self._set_bad_rows_aside)
+            except sqlite3.Error as error:
+                await self._fail(error, "read")
+            done = set(self._done)
+            unstored = [each for n, each in self._unstored.items() if after < n <= up_to and each.ends_track == ends]
+            letters = sorted([letter for letter in stored if letter.number not in done] + unstored)
+            return letters[:most], letters[most - 1].number if len(letters) > most else up_to
+
+    def _set_bad_rows_aside(self) -> None:
+        if self._store and (rows := self._store.bad):
+            self._store.bad, self.unreadable = [], self.unreadable + len(rows)
+            self._damage = f"{self.unreadable} rows of the outbox were no messages, and are kept in {self._path}.bad"
+            log.warning("%s", self._damage, extra={"topic": "outbox"})
+            with contextlib.suppress(OSError), Path(f"{self._path}.bad").open("a", encoding="utf-8") as file:
+                file.writelines(f"{row!r}\n" for row in rows)
+
+    async def _fail(self, error: sqlite3.Error, verb: str) -> None:
+        if isinstance(error, sqlite3.OperationalError) or not (self._store and self._path):
+            self._report(f"the outbox {self._path} cannot be {verb} ({error}); fixes wait in memory")
+            return
+        await self._call(self._store.close)
+        self._adopt(await self._call(self._open, error))
+
+    def _adopt(self, store: Store | None) -> None:
+        self._store = store
+        if store:
+            self.last, self.generation = max(self.last, store.last), self.generation + 1
 
     async def _call(self, function: Callable[..., T], *arguments: object) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
 
-    def _open(self, path: Path | None, limit: int) -> Store:
-        """A damaged file is set aside, and one that cannot be used is left alone: the vehicle must still report."""
+    def _open(self, damage: sqlite3.Error | None = None) -> Store | None:
+        """A file that cannot be used is left alone and tried again: the vehicle must still report."""
         try:
+            if self._path:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
             try:
-                if path:
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                return Store(path, limit)
+                store = self._rebuilt(damage) if damage else Store(self._path, self._limit)
             except sqlite3.DatabaseError as error:
-                if not path or isinstance(error, sqlite3.OperationalError):
+                if damage or isinstance(error, sqlite3.OperationalError):
                     raise
-                aside = path.rename(path.with_name(f"{path.name}.damaged-{path.stat().st_mtime_ns}"))
-                log.warning("the outbox was damaged (%s), and is kept as %s", error, aside)
-                return Store(path, limit)
+                store = self._rebuilt(error)
         except (OSError, sqlite3.Error) as error:
-            self._report(
-                f"the outbox {path} cannot be used ({error}); fixes wait in memory and will not survive a restart"
-            )
-            return Store(None, min(limit, MAX_UNSTORED))
+            self._retry_at = time.monotonic() + _RETRY_S
+            self._report(f"the outbox {self._path} cannot be used ({error}); fixes wait in memory until it can")
+            return None
+        self._trouble = None
+        return store
+
+    def _rebuilt(self, damage: sqlite3.Error) -> Store:
+        assert self._path
+        aside = self._path.rename(self._path.with_name(f"{self._path.name}.damaged-{self._path.stat().st_mtime_ns}"))
+        letters, store = salvage(aside), Store(self._path, self._limit)
+        store.change(letters, [])
+        store.last = max((letter.number for letter in letters), default=0)
+        self._damage = f"the outbox was damaged ({damage}); {len(letters)} messages were saved from it, now {aside}"
+        log.warning("%s", self._damage)
+        return store
 
     def _report(self, fault: str) -> None:
-        self.fault = fault
+        self._trouble = fault
         log.warning("%s", fault, extra={"topic": "outbox"})
