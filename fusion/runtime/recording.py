@@ -2,15 +2,13 @@
 
 import functools
 import io
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, get_args
 
 import msgspec
-from mcap.records import Channel, McapRecord, Message, Metadata
-from mcap.stream_reader import StreamReader
+from mcap.records import Channel, Message, Metadata
 from mcap.writer import Writer
 
 from drivers.logfile import UnreadableLog
@@ -18,10 +16,8 @@ from fusion.config.files import config_from_table, public_table
 from fusion.config.schema import Config
 from fusion.mqtt.schemas import json_schema
 from fusion.results import Fix, Platform, Result
-from fusion.runtime import series
+from fusion.runtime import salvage, series
 from fusion.runtime.session import ADVANCE, CLOSE, Event
-
-log = logging.getLogger("fusion")
 
 FORMAT_VERSION = 1
 
@@ -52,7 +48,9 @@ class Part:
         self._channels: dict[str, int] = {}
         self._writer.start(library=series.LIBRARY)
         header = {"format_version": str(FORMAT_VERSION), "run_id": run_id, "part": str(number)}
-        self._writer.add_metadata(series.LIBRARY, header | {"config": _encode(public_table(config)).decode()})
+        table = public_table(config)
+        table["timing"] = table.get("timing", {}) | {"added_error": config.timing.haste()}
+        self._writer.add_metadata(series.LIBRARY, header | {"config": _encode(table).decode()})
 
     @property
     def size(self) -> int:
@@ -83,6 +81,9 @@ class Part:
             schema_id = self._writer.register_schema(schema, "jsonschema", self._schemas[schema]) if schema else 0
             encoding = "json" if schema else "application/octet-stream"
             self._channels[topic] = self._writer.register_channel(topic, encoding, schema_id, metadata or {})
+            if not schema:  # the channel's own record lies in one chunk, which may be the one that is damaged
+                spare = {"id": str(self._channels[topic]), "topic": topic}
+                self._writer.add_metadata(salvage.SPARE_CHANNEL, spare | (metadata or {}))
         self._writer.add_message(self._channels[topic], time_ns, data, time_ns)
 
 
@@ -124,8 +125,22 @@ def _location_fix(result: Platform | Fix) -> bytes:
 def _schemas() -> dict[str, bytes]:
     schemas: dict[str, Any] = {"foxglove.LocationFix": _LOCATION_FIX}
     for cls in get_args(Result):
-        schemas[f"fusion.{cls.__name__}"] = json_schema(cls.__name__.lower())
+        schemas[f"fusion.{cls.__name__}"] = _for_foxglove(json_schema(cls.__name__.lower()))
     return {name: _encode(schema) for name, schema in schemas.items()}
+
+
+def _for_foxglove(schema: dict[str, Any]) -> dict[str, Any]:
+    """Its parser wants one plain `type` on each property, and no lists of lists. It ignores `patternProperties`."""
+    if "enum" in schema and all(isinstance(value, str) for value in schema["enum"]):
+        return schema | {"type": "string"}
+    if "items" in schema:
+        return schema | {"items": _for_foxglove(schema["items"])}
+    if "properties" not in schema:
+        return schema
+    parts = {name: _for_foxglove(part) for name, part in schema["properties"].items()}
+    plain = {name: p for name, p in parts.items() if "type" in p and p.get("items", p).get("type", "array") != "array"}
+    others = {f"^{name}$": part for name, part in parts.items() if name not in plain}
+    return schema | {"properties": plain, "patternProperties": others}
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,11 +151,13 @@ class Header:
 
 
 def read_part(file: BinaryIO, path: Path) -> Iterator[Header | Event]:
-    """The header, then the events in the order that the engine got them, as far as the file is whole."""
+    """The header, then the events in the order that the engine got them, wherever the file is whole."""
     sources: dict[int, tuple[str | None, bool]] = {}
-    headed = False
-    for record in _records(file, path):
-        if isinstance(record, Metadata) and record.name == series.LIBRARY:
+    headed, time_ns = False, 0
+    for record in salvage.records(file, path):
+        if record is None:  # half a message must not join what follows the hole
+            yield from (Event(time_ns, name, b"", datagram) for name, datagram in sources.values() if name)
+        elif isinstance(record, Metadata) and record.name == series.LIBRARY:
             headed = True
             yield _header(record.metadata, path)
         elif isinstance(record, Channel) and not headed:
@@ -149,16 +166,8 @@ def read_part(file: BinaryIO, path: Path) -> Iterator[Header | Event]:
             name = None if record.topic in _OWN else record.topic.removeprefix("/raw/")
             sources[record.id] = name, record.metadata.get("datagrams") == "true"
         elif isinstance(record, Message) and record.channel_id in sources:
-            name, datagram = sources[record.channel_id]
+            (name, datagram), time_ns = sources[record.channel_id], record.log_time
             yield Event(record.log_time, name, record.data, datagram)
-
-
-def _records(file: BinaryIO, path: Path) -> Iterator[McapRecord]:
-    try:
-        yield from StreamReader(file, validate_crcs=True, record_size_limit=1 << 28).records
-    except Exception:  # a cut may fall anywhere, and the library raises whatever it then meets
-        cause = "is cut off or damaged; it is replayed up to there"
-        log.warning("%s: at byte %d the recording %s", path, file.tell(), cause)
 
 
 def _header(fields: dict[str, str], path: Path) -> Header:
@@ -166,6 +175,8 @@ def _header(fields: dict[str, str], path: Path) -> Header:
         version, header = int(fields["format_version"]), (fields["run_id"], int(fields["part"]))
         if version > FORMAT_VERSION:
             raise UnreadableLog(f"{path}: its format is version {version}, from a later release; upgrade to replay it")
-        return Header(*header, config_from_table(msgspec.json.decode(fields["config"]), str(path)))
-    except (KeyError, ValueError, msgspec.DecodeError) as error:
+        table = msgspec.json.decode(fields["config"])
+        table["timing"] = {"added_error": 0.0} | table.get("timing", {})  # a release without that key always waited
+        return Header(*header, config_from_table(table, str(path)))
+    except (KeyError, TypeError, ValueError, msgspec.DecodeError) as error:
         raise UnreadableLog(f"{path}: the recording's header is damaged ({error})") from None

@@ -142,6 +142,9 @@ class Replay:
     def _resume(self, recorded: Config, run_id: str) -> Session:
         """Under a new config the results are new ones, so they get another run id."""
         new = self.plan.config or recorded
+        if new.timing.added_error is None:
+            timing = msgspec.structs.replace(new.timing, added_error=recorded.timing.added_error)
+            new = msgspec.structs.replace(new, timing=timing)
         for name in sorted(new.source.keys() - recorded.source.keys()):
             log.warning("source.%s is not used: the recording's sources are %s", name, ", ".join(recorded.source))
         sources = {
@@ -160,7 +163,7 @@ class Replay:
 
 def _digest(config: Config, *contents: bytes) -> str:
     """A run id that is the same wherever the same input is replayed."""
-    table = {key: value for key, value in public_table(config).items() if key not in ("mqtt", "record", "cot")}
+    table = {key: value for key, value in public_table(config).items() if key not in ("mqtt", "base", "record", "cot")}
     table.get("search", {}).pop("path", None)
     table["source"] = [source | {"url": "", "login": None} for source in table.get("source", {}).values()]
     return hashlib.sha256(b"".join((msgspec.json.encode(table), *contents))).hexdigest()[:12]

@@ -1,9 +1,11 @@
 import asyncio
 import errno
+import itertools
 import json
 import os
 import random
 import time
+import tomllib
 from collections import Counter
 
 import jsonschema
@@ -12,12 +14,15 @@ from mcap.reader import make_reader
 from mcap.writer import Writer
 
 import fusion
+from drivers.links.supervisor import Supervisor
 from fusion import Fix
+from fusion.config.files import config_from_table
 from fusion.config.schema import Config, Record
 from fusion.runtime import recorder
+from fusion.runtime.recording import Part, _schemas
 from fusion.runtime.session import Event
 from tests.parts import ROOT, Vehicle, command, json_lines, stop, until
-from tests.scenes import Scene, only
+from tests.scenes import Scene, only, toml
 
 RELEASED = ROOT / "tests/fixtures"
 
@@ -147,7 +152,7 @@ def test_other_mcap_files_are_named(metadata, words, tmp_path):
 
 async def feed(record, count):
     writing = recorder.Recorder(record, Config(), "run")
-    async with writing.running():
+    async with writing.running(Supervisor()):
         for index in range(count):
             writing.add(Event(index, "gps", os.urandom(20_000)), [])
             await asyncio.sleep(0.01)
@@ -207,3 +212,34 @@ def test_a_new_configs_source_that_was_not_recorded_is_named(tmp_path):
 def test_a_missing_log_is_not_taken_for_a_series(tmp_path):
     (tmp_path / "gps.0002.nmea").touch()
     assert "no such file" in command("replay", tmp_path / "gps.nmea", status=2).stderr
+
+
+@pytest.mark.parametrize("chunk", [0, 2])
+def test_a_bad_chunk_costs_only_itself(tmp_path, caplog, chunk):
+    scene = Scene(seconds=12)
+    config = config_from_table(
+        tomllib.loads(toml(scene.config(**dict.fromkeys(("gps", "ans", "eoir"), "tcp://127.0.0.1:1")))), ""
+    )
+    part, pieces = Part(config, "run", 1), []
+    for _, events in itertools.groupby(scene.events, lambda event: (event[0] - scene.start) // 2):
+        for moment, source, text in events:
+            part.add(Event(round(moment * 1e9), source, text.encode()), [])
+        pieces.append(bytearray(part.take()))
+    middle = pieces[chunk].find(b"zstd") + 500
+    pieces[chunk][middle : middle + 50] = bytes(50)
+    (tmp_path / "a.mcap").write_bytes(b"".join(pieces))  # never closed, so it has no summary
+    seconds = {int(fix.time - scene.start) for fix in only(Fix, fusion.replay(tmp_path / "a.mcap"))}
+    assert seconds == set(range(12)) - {2 * chunk, 2 * chunk + 1}
+    assert "it goes on at byte" in caplog.text
+
+
+def test_every_property_of_the_schemas_has_a_type_that_foxglove_reads():
+    def check(schema):
+        assert schema["type"] in ("object", "array", "string", "number", "integer", "boolean")
+        assert schema.get("items", {}).get("type") != "array"
+        for part in (*schema.get("properties", {}).values(), *filter(None, [schema.get("items")])):
+            check(part)
+
+    for text in _schemas().values():
+        check(json.loads(text))
+    assert "lat_deg" in json.loads(_schemas()["fusion.Fix"])["properties"]
