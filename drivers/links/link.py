@@ -1,6 +1,7 @@
 """Serial, TCP, TLS, UDP and MQTT links that reconnect by themselves."""
 
 import asyncio
+import contextlib
 import errno
 import socket
 from collections.abc import Callable, Sequence
@@ -16,6 +17,7 @@ from drivers.links.broker import Credentials
 CONNECT_S = 5.0
 MAX_UNSENT_BYTES = 65_536
 _ASK_S = 0.1
+_MOST_AT_ONCE = 256
 
 
 class Link:
@@ -73,8 +75,7 @@ class Link:
 
     async def _subscribe(self) -> None:
         async with mqtt.connect(self.address, self._credentials) as client:
-            async with asyncio.timeout(mqtt.ANSWER_S):
-                await client.subscribe(self.address.path, qos=1)
+            await mqtt.subscribe(client, [self.address.path], qos=1)
             self._on_state(None)
             async for message in client.messages:
                 if message.payload and not message.retain:  # a retained reading is of unknown age
@@ -112,7 +113,8 @@ class Link:
             )
             _keep_alive(transport.get_extra_info("socket"))
         else:
-            transport, _ = await loop.create_datagram_endpoint(lambda: receiver, sock=await udp.open_socket(address))
+            receiver.socket = await udp.open_socket(address)
+            transport, _ = await loop.create_datagram_endpoint(lambda: receiver, sock=receiver.socket)
         return transport
 
     def _hear(self, data: bytes) -> None:
@@ -138,15 +140,21 @@ class _Receiver(asyncio.Protocol, asyncio.DatagramProtocol):
     def __init__(self, on_data: Callable[[bytes], None]) -> None:
         self._on_data = on_data
         self.peer: Any = None
+        self.socket: socket.socket | None = None
         self.lost: asyncio.Future[Exception | None] = asyncio.get_running_loop().create_future()
 
     def data_received(self, data: bytes) -> None:
         self._on_data(data)
 
     def datagram_received(self, data: bytes, addr: Any) -> None:
-        self.peer = addr
-        if data:
-            self._on_data(data)
+        """asyncio reads one in each turn of the loop. In a busy loop the rest would overflow in the kernel, unseen."""
+        self.peer, more = addr, list[bytes]()
+        with contextlib.suppress(OSError):
+            while self.socket and len(more) < _MOST_AT_ONCE:
+                datagram, self.peer = self.socket.recvfrom(65_536)
+                more.append(datagram)
+        for datagram in filter(None, (data, *more)):
+            self._on_data(datagram)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if not self.lost.done():

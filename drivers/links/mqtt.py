@@ -6,7 +6,8 @@ import logging
 import math
 import socket
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
+from typing import Any
 
 import aiomqtt
 
@@ -23,9 +24,17 @@ _quiet = logging.getLogger("drivers.paho")
 _quiet.setLevel(logging.CRITICAL)  # failures reach the caller as exceptions
 
 
+class Dismissed(ConnectionError):
+    """The broker hung up on our greeting, or refused its version."""
+
+
 @contextlib.asynccontextmanager
 async def connect(
-    address: Address, credentials: Credentials, will: aiomqtt.Will | None = None, identifier: str | None = None
+    address: Address,
+    credentials: Credentials,
+    will: aiomqtt.Will | None = None,
+    identifier: str | None = None,
+    v5: bool = False,
 ) -> AsyncIterator[aiomqtt.Client]:
     """A new client each time, as one that has timed out can stick. Its calls never time out by themselves.
 
@@ -39,6 +48,7 @@ async def connect(
         password=address.password if password is None else password,
         identifier=identifier,
         will=will,
+        protocol=aiomqtt.ProtocolVersion.V5 if v5 else aiomqtt.ProtocolVersion.V311,
         keepalive=5,
         timeout=math.inf,
         logger=_quiet,
@@ -48,6 +58,7 @@ async def connect(
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
     client.pending_calls_threshold = 2 * MAX_IN_FLIGHT
+    _watch_greeting(client)
     try:
         async with asyncio.timeout(ANSWER_S):
             await client.__aenter__()
@@ -56,6 +67,45 @@ async def connect(
             await client.__aexit__(None, None, None)
     finally:
         _cut(client)
+
+
+async def subscribe(client: aiomqtt.Client, patterns: Sequence[str], qos: int) -> None:
+    """Raises ConnectionError if the broker refuses one."""
+    async with asyncio.timeout(ANSWER_S):
+        codes: Sequence[Any] = await client.subscribe([(pattern, qos) for pattern in patterns])
+    for pattern, code in zip(patterns, codes, strict=False):
+        if getattr(code, "value", code) >= 0x80:
+            raise ConnectionError(f"the broker refuses the subscription to {pattern}; see its access list")
+
+
+def _watch_greeting(client: aiomqtt.Client) -> None:
+    """aiomqtt would wait for ever on a connection that closes unanswered, and ignores the broker's window."""
+    paho: Any = client._client
+    on_connect, on_disconnect = paho.on_connect, paho.on_disconnect
+
+    def dismiss(cause: str) -> None:
+        if not client._connected.done():
+            client._connected.set_exception(Dismissed(cause))
+            client._connected.exception()  # nobody may be waiting any longer
+
+    def connected(*arguments: Any) -> None:
+        if arguments[3] == "Unsupported protocol version":
+            dismiss("the broker does not speak this version of MQTT")
+        paho.user_data_set(min(getattr(arguments[4], "ReceiveMaximum", MAX_IN_FLIGHT), MAX_IN_FLIGHT))
+        # From now on it is called in the loop's thread. aiomqtt's would register a socket that has since closed.
+        paho.on_socket_register_write = lambda _, __, link: client._loop.add_writer(link.fileno(), write)
+        on_connect(*arguments)
+
+    def write() -> None:
+        with contextlib.suppress(OSError):  # the reader notices
+            paho.loop_write()
+
+    def disconnected(*arguments: Any) -> None:
+        if not client._connected.done():
+            client._loop.call_soon_threadsafe(dismiss, "closed by the other end")
+        on_disconnect(*arguments)
+
+    paho.on_connect, paho.on_disconnect = connected, disconnected
 
 
 def tls_context(credentials: Credentials) -> ssl.SSLContext:
@@ -69,6 +119,7 @@ def tls_context(credentials: Credentials) -> ssl.SSLContext:
 def _cut(client: aiomqtt.Client) -> None:
     """aiomqtt has no way to drop a connection, and leaves the socket open when the broker never answers."""
     client._disconnected.add_done_callback(lambda done: done.cancelled() or done.exception())
+    client._client.on_disconnect = None
     if client._connected.cancelled():  # its callbacks would raise CancelledError into the event loop
         client._connected = asyncio.get_running_loop().create_future()
     client._client.on_connect = lambda paho, *_: paho.disconnect()  # should a slow attempt still succeed

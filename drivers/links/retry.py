@@ -8,14 +8,14 @@ LONGEST_WAIT_S = 2.0
 _STEADY_S = 10.0
 
 
-def waits() -> Iterator[float]:
+def waits(longest_s: float = LONGEST_WAIT_S) -> Iterator[float]:
     """Seconds to wait after each failure: doubling, and short again after an attempt that lasted."""
     clock = asyncio.get_running_loop().time
     wait_s = FIRST_WAIT_S
     while True:
         began = clock()
         yield wait_s
-        wait_s = FIRST_WAIT_S if clock() - began > _STEADY_S else min(2 * wait_s, LONGEST_WAIT_S)
+        wait_s = FIRST_WAIT_S if clock() - began > _STEADY_S else min(2 * wait_s, longest_s)
 
 
 def describe(error: BaseException) -> str:

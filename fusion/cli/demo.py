@@ -45,7 +45,7 @@ class Demo:
             folder, feed = Path(stack.enter_context(tempfile.TemporaryDirectory())), Feed(board, url, Credentials())
             await stack.enter_async_context(contextlib.nullcontext() if self.url else embedded_broker(port))
             await stack.enter_async_context(devices.plugged_in())
-            table = search.config(self.platform, devices.urls, folder) | {"mqtt": {"url": url}}
+            table = search.config(self.platform, devices.urls, folder) | {"mqtt": {"url": url, "v5": bool(self.url)}}
             config = config_from_table(table, "the demo")
             site = dataclasses.replace(self.site, terrain=config.terrain)
             address = await stack.enter_async_context(serve(board, site, feed.send))

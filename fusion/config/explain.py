@@ -64,12 +64,16 @@ def _fits(value: Any, kind: inspect.Type) -> bool:
             and (kind.gt is None or value > kind.gt)
             and (kind.le is None or value <= kind.le)
         )
+    if isinstance(kind, inspect.BoolType):
+        return isinstance(value, bool)
     return isinstance(kind, inspect.StrType) and isinstance(value, str)
 
 
 def _wanted(kind: inspect.Type) -> str:
     if isinstance(kind, inspect.LiteralType):
         return "one of " + ", ".join(msgspec.json.encode(value).decode() for value in kind.values)
+    if isinstance(kind, inspect.BoolType):
+        return "true or false"
     if isinstance(kind, inspect.TupleType):
         return f"a list of {len(kind.item_types)} numbers in [ ]"
     if isinstance(kind, inspect.FloatType | inspect.IntType):

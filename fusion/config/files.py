@@ -70,7 +70,7 @@ def config_from_table(table: dict[str, Any], origin: str) -> Config:
 def public_table(config: Config) -> dict[str, Any]:
     """The config as plain data, with user names and passwords taken out of its URLs."""
     table: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(config))
-    for section in (*table.get("source", {}).values(), table.get("mqtt"), table.get("cot")):
+    for section in (*table.get("source", {}).values(), table.get("mqtt"), table.get("base"), table.get("cot")):
         if section and parse_address(section["url"]).scheme not in ("file", "serial"):
             section["url"] = re.sub(r"://[^/]*@", "://", section["url"])
     return table

@@ -206,6 +206,13 @@ class Timing(_Section, frozen=True):
     max_gap_s: Annotated[float, Meta(gt=0, le=60)] = 2.5
     max_extrapolation_s: Annotated[float, Meta(ge=0, le=10)] = 1.5
     range_window_s: Annotated[float, Meta(ge=0, le=1)] = 0.1
+    added_error: Annotated[float, Meta(ge=0, le=1)] | None = None
+
+    def haste(self) -> float:
+        """By what share an answer that does not wait may widen an error. Whoever lengthens the wait wants it."""
+        if self.added_error is not None:
+            return self.added_error
+        return 0.04 if self.wait_s <= Timing().wait_s else 0.0
 
 
 class Tracking(_Section, frozen=True):
@@ -250,6 +257,7 @@ class Mqtt(Credentials, frozen=True, kw_only=True):
     outbox: str | None = None
     outbox_messages: Count = 200_000
     track_interval_s: Size = 0.0
+    v5: bool = True
 
     def __post_init__(self) -> None:
         try:
@@ -295,6 +303,10 @@ class Config(_Section, frozen=True):
     cot: Cot | None = None
     landmark: dict[str, Landmark] = field(default_factory=dict)
     site: Site | None = None
+    base: Mqtt | None = None
+
+    def brokers(self) -> dict[str, Mqtt]:
+        return {key: broker for key, broker in (("mqtt", self.mqtt), ("base", self.base)) if broker}
 
     def __post_init__(self) -> None:
         for name in (*self.source, *self.camera):

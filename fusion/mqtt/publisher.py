@@ -1,10 +1,10 @@
-"""Publishes on MQTT. `put` never waits, whatever the broker does."""
+"""Publishes to one broker. `put` never waits, whatever the broker does."""
 
 import asyncio
 import contextlib
 import logging
-from collections import Counter, deque
-from collections.abc import AsyncIterator, Callable
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterable
 from pathlib import Path
 from typing import Literal
 
@@ -13,27 +13,27 @@ import msgspec
 
 from drivers.links import mqtt, retry
 from drivers.links.address import redact
-from drivers.links.broker import parse_broker
+from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Mqtt
+from fusion.mqtt import greeting
+from fusion.mqtt.courier import Courier
+from fusion.mqtt.lanes import MAX_FRESH, Lane, Lanes
 from fusion.mqtt.outbox import Letter, Outbox
 from fusion.mqtt.subscriber import read_message
-from fusion.mqtt.topics import ROOT, topic_of
-from fusion.results import Find, Fix, Mark, Published, Removed, Searched, Status, Track
+from fusion.mqtt.topics import ROOT, parts_of, topic_of
+from fusion.results import Find, Fix, Mark, Published, Rejected, Removed, Searched, Status, Track
 
 log = logging.getLogger("fusion")
 
-MAX_FRESH = 5000
-"""Messages queued for a connected broker. Beyond it the queue is handled as after an outage."""
 _SAVE_S = 0.05
 _PARTING_S = 3.0
 _RETAINED_S = 1.0
+_LONGEST_WAIT_S = 0.5  # between attempts; the base should not wait for us once the radio is back
 
 _encode = msgspec.json.Encoder().encode
 
 
 class Publisher:
-    """Order of service: fresh messages, which after an outage begin with each current track; then the backlog."""
-
     def __init__(
         self,
         config: Mqtt,
@@ -44,89 +44,106 @@ class Publisher:
         replay: bool = False,
         on_mark: Callable[[Mark], None] | None = None,
         fresh: bool = False,
+        on_rival: Callable[[greeting.NameTaken], None] = lambda error: None,
     ) -> None:
         """A `fresh` run has saved no search, and takes that of earlier runs off the broker."""
-        self._kinds = ("track", "find", "searched", "mark") if fresh else ("track",)
+        self._leftovers = () if replay else ("track", "find", "searched", "mark") if fresh else ("track",)
         self.outbox = Outbox(outbox, config.outbox_messages)
         self.dropped: Counter[str] = Counter()
-        self.fault: str | None = "not yet connected"
+        self._down: str | None = "not yet connected"
         self._config, self._platform, self._run_id, self._clock, self._replay = config, platform, run_id, clock, replay
-        self._client: aiomqtt.Client | None = None
-        self._fresh: deque[Letter] = deque()
-        self._backlog: deque[Letter] = deque()
+        self._lanes, self._root = Lanes(self.dropped, patient=replay), f"{ROOT}/{platform}"
+        self._courier: Courier | None = None
         self._tracks: dict[str, Letter] = {}
         self._lasting: dict[str, Letter] = {}
-        self._on_mark, self._marked = on_mark, set[str]()
+        self._on_mark, self._marked, self._on_rival = on_mark, set[str](), on_rival
         self._last_sent: dict[str, Track] = {}
-        self._read_to = self._backlog_to = 0
-        self._sending: set[asyncio.Task[None]] = set()
-        self._answers = 0
+        self._last_will: bytes | None = None
+        """That of the last connection on which we were online."""
         self._parting = False
 
     @property
     def queued(self) -> int:
-        return len(self._fresh) + len(self._sending)
+        return len(self._lanes) + (len(self._courier.wire) if self._courier else 0)
 
-    def put(self, message: Published) -> None:
+    @property
+    def fault(self) -> str | None:
+        refused = self._courier.refused.items() if self._courier else ()
+        cause = self._down or next((f"it refuses {topic} ({why}); see its access list" for topic, why in refused), None)
+        return cause and f"broker {redact(self._config.url)}: {cause}"
+
+    def put(self, *messages: Published) -> None:
+        for message in messages:
+            self._put(message)
+        if self._courier:
+            self._courier.pump()
+
+    def _put(self, message: Published) -> None:
         topic = topic_of(message)
         if isinstance(message, Track) and message.state != "ended":
-            if not (letter := self._track_letter(topic, message)):
-                return
+            self._queue("tracks", self._track_letter(topic, message))
         elif isinstance(message, Find | Searched):
             letter = self._lasting[topic] = Letter(0, topic, _encode(message), retain=True)
+            self._queue(_lane_of(topic), letter)
         elif isinstance(message, Removed):
             self._lasting.pop(topic, None)
-            if (marked := f"{ROOT}/{self._platform}/mark/{message.key}") in self._marked:
+            self._lanes.forget(topic)
+            if (marked := f"{self._root}/mark/{message.key}") in self._marked:
                 self._marked.remove(marked)
-                self._queue(self.outbox.add(marked, b"", ends_track=True))
-            letter = self.outbox.add(topic, b"", ends_track=True)
-        elif isinstance(message, Fix | Track):
+                self._queue("news", self.outbox.add(marked, b"", ends_track=True))
+            self._queue("news", self.outbox.add(topic, b"", ends_track=True))
+        elif isinstance(message, Track):
             self._tracks.pop(topic, None)
             self._last_sent.pop(topic, None)
-            letter = self.outbox.add(topic, _encode(message), ends_track=isinstance(message, Track))
+            self._queue("news", self.outbox.add(topic, _encode(message), ends_track=True))
+        elif isinstance(message, Fix):
+            self._queue("fixes", self.outbox.add(topic, _encode(message), ends_track=False))
         else:
-            letter = Letter(0, topic, _encode(message), qos=0)
-        self._queue(letter)
+            self._queue(
+                "rejections" if isinstance(message, Rejected) else "vitals", Letter(0, topic, _encode(message), 0)
+            )
 
-    def _queue(self, letter: Letter) -> None:
-        if self._client is None:
+    def _queue(self, lane: Lane, letter: Letter | None) -> None:
+        if letter and self._courier:
+            self._lanes.add(lane, letter)
+        elif letter and letter.topic in self._lasting:
+            self._lanes.keep(lane, letter)
+        elif letter:
             self.dropped["unsent_while_offline"] += not letter.qos
-        elif len(self._fresh) < MAX_FRESH + len(self._lasting):
-            self._fresh.append(letter)
-            self._pump()
-        else:
-            self._start_over()
 
     async def make_room(self, patience_s: float, stop: asyncio.Event, everything: bool = False) -> None:
         """For a replay, which can wait for the broker. Raises ConnectionError if that makes no progress."""
-        answers, waited_s = self._answers, 0.0
-        while (self._client is None or self._behind(everything)) and not stop.is_set():
+        left, waited_s = None, 0.0
+        while not stop.is_set():
+            courier, before, left = self._courier, left, (self.queued, len(self.outbox))
+            if courier and not (
+                courier.behind or self.fault or (courier.busy if everything else left[0] > MAX_FRESH // 10)
+            ):
+                return
             await asyncio.sleep(0.01)
-            answers, waited_s = self._answers, waited_s + 0.01 if answers == self._answers else 0.0
-            if waited_s > patience_s:
-                raise ConnectionError(f"broker {redact(self._config.url)}: {self.fault or 'no answer in time'}")
+            if (waited_s := waited_s + 0.01 if self.fault or left == before else 0.0) > patience_s:
+                raise ConnectionError(self.fault or f"broker {redact(self._config.url)}: no answer in time")
 
     @contextlib.asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
+    async def running(self, tasks: Supervisor) -> AsyncIterator[None]:
         """On leaving, what is queued gets a few seconds, and the rest stays in the outbox."""
-        saver, keeper = asyncio.create_task(self._keep_saving()), asyncio.create_task(self._keep_connected())
+        saver, keeper = tasks.start("the outbox", self._keep_saving), tasks.start("publishing", self._keep_connected)
         try:
             yield
         finally:
-            self._fresh += [Letter(0, topic, b"", retain=True) for topic in self._tracks]
-            self._tracks.clear()
             self._parting = True
-            self._pump()
-            if self._client:
+            if self._courier:
+                self._clear(self._tracks)
+                self._courier.parting = True
                 await asyncio.wait([keeper], timeout=_PARTING_S)
             for task in (saver, keeper):
                 task.cancel()
             await asyncio.wait([saver, keeper])
             await self.outbox.close()
 
-    def _behind(self, everything: bool) -> bool:
-        backlog = self._read_to < self._backlog_to or bool(self._backlog)
-        return backlog or self.queued > (0 if everything else MAX_FRESH // 10)
+    def _clear(self, topics: Iterable[str]) -> None:
+        for topic in topics:
+            self._lanes.add("news", Letter(0, topic, b"", retain=True))
 
     def _track_letter(self, topic: str, track: Track) -> Letter | None:
         """None if the rate limit holds it back. It is still the one to send after an outage."""
@@ -139,123 +156,132 @@ class Publisher:
             self._last_sent[topic] = track
         return letter
 
-    def _start_over(self) -> None:
-        """Only each track's latest message matters now, and the fixes are safe in the outbox."""
-        self.dropped["superseded_in_queue"] += sum(not letter.number for letter in self._fresh)
-        self._fresh = deque([*self._tracks.values(), *self._lasting.values()])
-        self._backlog_to = self.outbox.last
+    def _is_current(self, topic: str) -> bool:
+        return topic in self._lasting or topic in self._tracks
 
-    def _pump(self) -> None:
-        # The backlog gets part of the window only, so that a fresh message never queues behind all of it.
-        while self._client and len(self._sending) < (mqtt.MAX_IN_FLIGHT if self._fresh else mqtt.MAX_IN_FLIGHT // 2):
-            if not (queue := self._fresh or self._backlog):
-                break
-            task = asyncio.create_task(self._send(self._client, queue.popleft()))
-            self._sending.add(task)
-            task.add_done_callback(self._sent)
-
-    async def _send(self, client: aiomqtt.Client, letter: Letter) -> None:
-        if letter.payload or not letter.ends_track:
-            await client.publish(letter.topic, letter.payload, letter.qos, letter.retain)
-        if letter.ends_track and letter.topic not in self._tracks and letter.topic not in self._lasting:
-            await client.publish(letter.topic, b"", 1, retain=True)
-        if letter.number:
-            self.outbox.acknowledge(letter.number)
-        self._answers += letter.qos
-
-    def _sent(self, task: asyncio.Task[None]) -> None:
-        self._sending.discard(task)
-        if not task.cancelled() and task.exception() is None:
-            self._pump()
+    def _again(self, letter: Letter) -> None:
+        """A retained letter that may not have arrived. What is current on its topic goes in its place."""
+        if current := self._lasting.get(letter.topic) or self._tracks.get(letter.topic):
+            self._lanes.keep(_lane_of(letter.topic), current)
+        elif not (letter.payload or letter.number):
+            self._lanes.keep("news", letter)
 
     async def _keep_saving(self) -> None:
         while True:
             overdue = self.outbox.last
             await asyncio.sleep(_SAVE_S)
-            await self.outbox.save(overdue if self._client else self.outbox.last)
+            await self.outbox.save(overdue if self._courier else self.outbox.last)
 
     async def _keep_connected(self) -> None:
-        address = parse_broker(self._config.url)
-        # A fixed name makes the broker drop our dead connection, and send its will, before we say "online".
-        name = f"fusion-{self._platform}" + (f"-replay-{self._run_id}" if self._replay else "")
-        for wait_s in retry.waits():
-            topic, lost = self._status("lost")
+        # Within a run the name is fixed, so that the broker drops our dead connection before we say "online".
+        name = f"fusion-{self._platform}-{'replay-' * self._replay}{self._run_id}"
+        old, proven = not self._config.v5, not self._config.v5
+        for wait_s in retry.waits(_LONGEST_WAIT_S):
+            will = self._status("lost")
             try:
-                async with mqtt.connect(address, self._config, aiomqtt.Will(topic, lost, 1, True), name) as client:
-                    await self._serve(client)
+                async with greeting.connect(
+                    self._config, aiomqtt.Will(will.topic, will.payload, 1, True), name, old
+                ) as link:
+                    proven |= link.v5
+                    taken = not await self._serve(link, will.payload)
+                if taken:  # after a clean goodbye, as our will would be taken for the other's
+                    cause = f"another program is running as {self._platform}; give each its own platform.id"
+                    self._on_rival(greeting.NameTaken(f"broker {redact(self._config.url)}: {cause}"))
+                    return
             except* mqtt.FAILURES as errors:
-                self.fault = retry.describe(errors)
-                log.warning("broker %s: %s", redact(self._config.url), self.fault, extra={"topic": "broker"})
+                # Some brokers answer MQTT 5 with silence, as a dead radio does.
+                old = not old and bool(errors.subgroup(TimeoutError)) if not proven else not self._config.v5
+                self._down = retry.describe(errors)
+                log.warning("%s", self.fault, extra={"topic": ("broker", self._config.url)})
             if self._parting:
                 return
             await asyncio.sleep(wait_s)
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
-        async with asyncio.timeout(mqtt.ANSWER_S):
-            await client.publish(*self._status("online"), qos=1, retain=True)
-        log.info("broker %s: connected", redact(self._config.url), extra={"topic": "broker up"})
-        self._client, self.fault, self._read_to = client, None, 0
-        self._start_over()
+    async def _serve(self, link: greeting.Connection, will: bytes) -> bool:
+        """False if the name is taken."""
+        held = await greeting.last_status(link.client, self._platform)
+        if not (self._last_will or self._replay) and await greeting.has_rival(link.client, held, self._run_id):
+            return False
+        courier = Courier(link, self._lanes, self.outbox, f"{self._root}/probe", self._again, self._is_current)
         try:
             async with asyncio.TaskGroup() as group:
-                helpers = [group.create_task(job) for job in (self._clear_leftovers(client), self._watch_answers())]
-                await self._feed_backlog()
+                helpers = [group.create_task(job) for job in (self._listen(link, courier), courier.wire.watch())]
+                await self._announce(courier, "online")
+                log.info("broker %s: connected", redact(self._config.url), extra={"topic": "broker up"})
+                self._lanes.begin(self._tracks.values())
+                if held is None or _encode(held) != self._last_will:  # or else it has kept all that it acknowledged
+                    for letter in self._lasting.values():
+                        self._again(letter)
+                self._courier, self._down, self._last_will = courier, None, will
+                jobs = courier.keep_proving(), self._subscribe(link), self._keep_warning()
+                helpers += [group.create_task(job) for job in jobs]
+                await courier.feed()
+                await self._announce(courier, "offline")
                 for helper in helpers:
                     helper.cancel()
         finally:
-            self._client = None
-            self._backlog.clear()
-            for task in self._sending:
-                task.cancel()
-        async with asyncio.timeout(mqtt.ANSWER_S):
-            await client.publish(*self._status("offline"), qos=1, retain=True)
+            self._courier, courier.closed = None, True
+            self._lanes.sort_out()
+            for letter in courier.unsettled():
+                self._again(letter)
+        return True
 
-    async def _feed_backlog(self) -> None:
-        """Until parting, when the rest of a backlog can wait for the next run."""
-        while not self._parting or self.queued:
-            if len(self._backlog) < 500 and self._read_to < self._backlog_to and not self._parting:
-                up_to = self._backlog_to
-                letters = await self.outbox.read(self._read_to, up_to, 500)
-                self._read_to = letters[-1].number if len(letters) == 500 else up_to
-                self._backlog += letters
-            self._pump()
-            await asyncio.sleep(0.02 if self._backlog or self._parting else 0.1)
+    async def _announce(self, courier: Courier, state: Literal["online", "offline"]) -> None:
+        courier.wire.send(status := self._status(state))
+        while len(courier.wire):
+            await asyncio.sleep(0.002)
+        if objection := courier.refused.get(status.topic):
+            mend = "its access list must let this login write under our platform.id"
+            raise ConnectionError(f"it refuses {status.topic} ({objection}); {mend}. Nothing leaves the outbox")
 
-    async def _watch_answers(self) -> None:
-        """A broker that stops acknowledging is gone, even if its socket stays open."""
+    async def _keep_warning(self) -> None:
         while True:
-            answers, waiting = self._answers, set(self._sending)
-            await asyncio.sleep(mqtt.ANSWER_S)
-            if answers == self._answers and waiting & self._sending:
-                raise TimeoutError
+            await asyncio.sleep(1.0)
+            if self.fault:
+                log.warning("%s", self.fault, extra={"topic": ("broker", self._config.url)})
 
-    async def _clear_leftovers(self, client: aiomqtt.Client) -> None:
-        """Clear the tracks that a crash left retained, and then hear marks. Reading also notices a lost connection."""
-        patterns = [f"{ROOT}/{self._platform}/{kind}/+" for kind in self._kinds]
-        if not self._replay:
-            ending = await self.outbox.ending_topics()
-            await client.subscribe([(pattern, 0) for pattern in patterns])
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_RETAINED_S):
-                    async for message in client.messages:
-                        if (
-                            message.retain
-                            and (topic := message.topic.value) not in self._tracks
-                            and topic not in ending
-                            and topic.replace("/mark/", "/find/") not in self._lasting
-                        ):
-                            self._fresh.append(Letter(0, topic, b"", retain=True))
-            await client.unsubscribe(patterns)
-        if self._on_mark:
-            await client.subscribe(f"{ROOT}/{self._platform}/mark/+", qos=1)
-        async for message in client.messages:
-            if self._on_mark and isinstance(mark := read_message(message.topic.value, message.payload), Mark):
-                if f"{ROOT}/{self._platform}/find/{mark.find_id}" in self._lasting:
-                    self._marked.add(message.topic.value)
-                self._on_mark(mark)
+    async def _subscribe(self, link: greeting.Connection) -> None:
+        """To probes and marks; and for a moment to what a crash may have left retained."""
+        leftovers = [f"{self._root}/{kind}/+" for kind in self._leftovers]
+        await self._try_subscribing(link, [f"{self._root}/probe"] * (not link.v5) + leftovers, 0)
+        if leftovers:
+            await asyncio.sleep(_RETAINED_S)
+            await link.client.unsubscribe(leftovers)
+            await asyncio.sleep(_SAVE_S)
+            self._leftovers = ()
+        await self._try_subscribing(link, [f"{self._root}/mark/+"] * bool(self._on_mark), 1)
 
-    def _status(self, state: Literal["online", "offline", "lost"]) -> tuple[str, bytes]:
+    async def _try_subscribing(self, link: greeting.Connection, patterns: list[str], qos: int) -> None:
+        try:
+            if patterns:
+                await mqtt.subscribe(link.client, patterns, qos)
+        except ConnectionError as error:
+            log.warning("broker %s: %s", redact(self._config.url), error)
+
+    async def _listen(self, link: greeting.Connection, courier: Courier) -> None:
+        """Reading also notices a lost connection."""
+        async for packet in link.client.messages:
+            topic, kind = packet.topic.value, parts_of(packet.topic.value)[1]
+            if kind == "probe":
+                courier.hear_probe()
+            elif kind in self._leftovers:
+                if packet.retain and not self._is_current(topic.replace("/mark/", "/find/")):
+                    self._clear([] if await self.outbox.is_ending(topic) else [topic])
+            elif isinstance(message := read_message(topic, packet.payload), Mark) and self._on_mark:
+                if f"{self._root}/find/{message.find_id}" in self._lasting:
+                    self._marked.add(topic)
+                self._on_mark(message)
+            elif isinstance(message, Status) and message.run_id != self._run_id and message.state != "online":
+                living = self._courier and not (self._replay or self._parting)  # and that was a crashed run's late will
+                self._queue("news", self._status("online") if living else None)
+
+    def _status(self, state: Literal["online", "offline", "lost"]) -> Letter:
         status = Status(
             time=round(self._clock(), 6), platform=self._platform, run_id=self._run_id, state=state, replay=self._replay
         )
-        return topic_of(status), _encode(status)
+        return Letter(0, topic_of(status), _encode(status), retain=True)
+
+
+def _lane_of(topic: str) -> Lane:
+    kind = parts_of(topic)[1]
+    return "tracks" if kind == "track" else "ground" if kind == "searched" else "news"

@@ -20,6 +20,8 @@ from fusion.results import Find, Fix, Lasting, Mark, Published, Removed, Searche
 log = logging.getLogger("fusion")
 
 MAX_REMEMBERED = 50_000
+_DOUBT_S = 5.0  # Mosquitto grants a subscription that its access list forbids, and then sends nothing
+_NOTHING = "broker %s: nothing has come. Either no vehicle has been there, or its access list does not let us read"
 
 _decode = msgspec.json.Decoder(Published).decode
 
@@ -76,13 +78,17 @@ async def listen(
     for wait_s in retry.waits():
         try:
             async with mqtt.connect(address, login) as client:
-                async with asyncio.timeout(mqtt.ANSWER_S):
-                    await client.subscribe([(f"{ROOT}/{platform or '+'}/{leaf}", 1) for leaf in leaves])
+                await mqtt.subscribe(client, [f"{ROOT}/{platform or '+'}/{leaf}" for leaf in leaves], qos=1)
                 on_state(None)
                 on_client(client)
-                async for packet in client.messages:
-                    if message := repeats.read(packet.topic.value, packet.payload):
-                        yield message
+                doubt = asyncio.get_running_loop().call_later(_DOUBT_S, log.warning, _NOTHING, redact(url))
+                try:
+                    async for packet in client.messages:
+                        doubt.cancel()
+                        if message := repeats.read(packet.topic.value, packet.payload):
+                            yield message
+                finally:
+                    doubt.cancel()
         except mqtt.FAILURES as error:
             log.warning("broker %s: %s", redact(url), retry.describe(error), extra={"topic": "subscriber"})
             on_state(retry.describe(error))

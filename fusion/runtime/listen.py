@@ -27,7 +27,7 @@ _PROBE_S = 1.1  # most receivers speak once a second
 async def listen(config: Config, seconds: float, stop: asyncio.Event) -> list[str]:
     """Nothing is published or recorded."""
     summary, over = Summary(), asyncio.Event()
-    live = Live(replace(config, mqtt=None, record=None, cot=None), over, summary)
+    live = Live(replace(config, mqtt=None, base=None, record=None, cot=None), over, summary)
     running = asyncio.create_task(live.run())
     await live.ready.wait()
     began = asyncio.get_running_loop().time()

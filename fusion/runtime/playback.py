@@ -5,6 +5,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 
+from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Cot, Mqtt
 from fusion.exports.cot import CotSender
 from fusion.mqtt.publisher import Publisher
@@ -39,14 +40,14 @@ async def play(
 ) -> None:
     """Unlike a vehicle, a replay waits for its broker, and fails without one."""
     publishers: dict[str, Publisher] = {}
-    pace, latest = None, 0.0
+    pace, latest, tasks = None, 0.0, Supervisor()
 
     def clock() -> float:
         return latest
 
     async with contextlib.AsyncExitStack() as stack:
         if sender := CotSender(cot) if cot else None:
-            await stack.enter_async_context(sender.running())
+            await stack.enter_async_context(sender.running(tasks))
             try:
                 await asyncio.wait_for(sender.opened.wait(), _BROKER_PATIENCE_S)
             except TimeoutError:
@@ -58,7 +59,7 @@ async def play(
                     publishers[result.platform] = Publisher(
                         mqtt, result.platform, result.run_id, clock, None, replay=True
                     )
-                    await stack.enter_async_context(publishers[result.platform].running())
+                    await stack.enter_async_context(publishers[result.platform].running(tasks))
                 if publisher := publishers.get(result.platform):
                     await publisher.make_room(_BROKER_PATIENCE_S, stop)
                 pace = pace or Pace(speed or math.inf)

@@ -50,15 +50,28 @@ def passwords(folder, *users):
     return f"password_file {folder}/passwords"
 
 
+BRIDGE = """connection base
+address 127.0.0.1:{port}
+bridge_cafile {folder}/fleet-ca.crt
+bridge_certfile {folder}/truck-1.crt
+bridge_keyfile {folder}/truck-1.key
+remote_clientid truck-1
+local_username viewer
+cleansession false
+restart_timeout 1 2
+notifications false
+topic fusion/v1/truck-1/# out 1
+"""
+
+
 def shipped(processes, name, folder, base_port=0):
-    """A broker on one of our own config files, with only its paths and addresses changed."""
+    """A broker on one of our own config files, with only its paths and addresses changed; and perhaps a bridge."""
     broker = Mosquitto(processes)
     for acl, installed in (("vehicle", "eoir-fusion.acl"), ("base", "eoir-fusion-base.acl")):
         shutil.copy(ROOT / f"configs/mosquitto-{acl}.acl", folder / installed)
     text = re.sub(r"/etc/mosquitto/(\w+/)?", f"{folder}/", (ROOT / f"configs/mosquitto-{name}.conf").read_text())
-    text = re.sub(r"(?m)^listener \d+", f"listener {broker.port}", text).replace(
-        "base.example:8883", f"127.0.0.1:{base_port}"
-    )
+    text = re.sub(r"(?m)^listener \d+", f"listener {broker.port}", text)
+    text += BRIDGE.format(port=base_port, folder=folder) if base_port else ""
     broker.config.write_text(broker.config.read_text().partition("listener")[0] + text)
     return broker.start()
 
@@ -110,7 +123,7 @@ def test_an_untrusted_certificate_is_refused_and_loses_nothing(processes, vehicl
 
 
 @pytest.mark.usefixtures("certificates")
-def test_the_shipped_bridge_carries_every_fix_through_an_outage_of_the_base(processes, vehicle, tmp_path):
+def test_a_bridge_still_carries_every_fix_through_an_outage_of_the_base(processes, vehicle, tmp_path):
     passwords(tmp_path, "fusion", "viewer")
     (tmp_path / "word").write_text(SECRET + "\n")
     base = shipped(processes, "base", tmp_path)
@@ -158,8 +171,13 @@ def test_a_viewer_may_mark_and_nothing_else(processes, vehicle, tmp_path):
     passwords(tmp_path, "fusion")
     (tmp_path / "word").write_text(SECRET)
     base = shipped(processes, "base", tmp_path)
-    viewer, aboard = base.subscriber(as_viewer(tmp_path)), shipped(processes, "vehicle", tmp_path, base.port)
-    vehicle.run(platform={"id": "truck-1"}, mqtt={"url": aboard.url, "username": "fusion", "password_file": "word"})
+    viewer, aboard = base.subscriber(as_viewer(tmp_path)), shipped(processes, "vehicle", tmp_path)
+    radio = dict(
+        url=base.url.replace("mqtt", "mqtts"), ca_file="fleet-ca.crt", cert_file="truck-1.crt", key_file="truck-1.key"
+    )
+    vehicle.run(
+        platform={"id": "truck-1"}, mqtt={"url": aboard.url, "username": "fusion", "password_file": "word"}, base=radio
+    )
     until(viewer.states)
     vehicle.play(2)
     find = until(lambda: viewer.got("find"))[0]

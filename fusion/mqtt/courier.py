@@ -1,0 +1,150 @@
+"""Carries letters over one connection, and takes them out of the outbox only once the broker has accepted them."""
+
+import asyncio
+import itertools
+from collections import deque
+from collections.abc import Callable
+
+from drivers.links import mqtt
+from fusion.mqtt.greeting import Connection
+from fusion.mqtt.lanes import Lanes
+from fusion.mqtt.outbox import Letter, Outbox
+from fusion.mqtt.wire import Wire
+
+_READ = 500
+_AGAIN_S = 5.0  # before a refused topic is tried again
+_MOST_UNPROVEN = 50_000
+
+
+class Courier:
+    """MQTT 3.1.1 acknowledges what it refuses. There, a probe that comes back vouches for what went since the last."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        lanes: Lanes,
+        outbox: Outbox,
+        probe: str,
+        again: Callable[[Letter], None],
+        is_current: Callable[[str], bool],
+    ) -> None:
+        """`again` gets each retained letter that was refused."""
+        self.wire = Wire(connection.client, self._on_answer)
+        self.refused: dict[str, str] = {}
+        """The broker's objections, by topic."""
+        self.parting = self.closed = False
+        self._lanes, self._outbox, self._again, self._is_current = lanes, outbox, again, is_current
+        self._probe = None if connection.v5 else probe
+        self._backlog: deque[Letter] = deque()
+        self._read_to, self._backlog_to = 0, outbox.last
+        self._unproven: dict[int, None] = {}
+        self._refused_at, self._echo = 0.0, asyncio.Event()
+        self._retained: dict[str, Letter] = {}
+
+    @property
+    def behind(self) -> bool:
+        return self._lanes.behind or self._read_to < self._backlog_to or bool(self._backlog)
+
+    @property
+    def busy(self) -> bool:
+        return bool(len(self._lanes) or len(self.wire) or (self._unproven and self._probe not in self.refused))
+
+    def pump(self) -> None:
+        if self.closed:
+            return
+        sent = False
+        while self.wire.has_room and (letter := self._lanes.take() or (self._backlog and self._backlog.popleft())):
+            if letter.topic in self.refused:
+                self._retained |= {letter.topic: letter} if letter.retain else {}
+                continue
+            if letter.ends_track and self._is_current(letter.topic):  # an old removal of what has come back
+                self._outbox.acknowledge(letter.number)
+                continue
+            sent = True
+            if letter.ends_track and letter.payload:
+                self.wire.send(letter._replace(number=0))
+            self.wire.send(letter._replace(payload=b"", retain=True) if letter.ends_track else letter)
+        if sent:
+            self.wire.flush()
+
+    def unsettled(self) -> list[Letter]:
+        """The retained letters that the broker has not accepted."""
+        return [*self._retained.values(), *(letter for letter in self.wire.letters() if letter.retain)]
+
+    def hear_probe(self) -> None:
+        self._echo.set()
+
+    async def feed(self) -> None:
+        """Until parting, when the rest of a backlog can wait for the next run."""
+        loop, generation = asyncio.get_running_loop(), None
+        while not self.parting or self.busy:
+            if self._lanes.behind:
+                self._lanes.behind, self._backlog_to = False, self._outbox.last
+            retry = (
+                self.refused.keys() - {self._probe} and not self.behind and loop.time() > self._refused_at + _AGAIN_S
+            )
+            if retry or generation != self._outbox.generation:
+                generation = self._outbox.generation
+                await self._start_over()
+            if len(self._backlog) < _READ and self._read_to < self._backlog_to and not self.parting:
+                up_to, out = self._backlog_to, self._under_way()
+                letters, self._read_to = await self._outbox.read_fixes(self._read_to, up_to, _READ)
+                self._backlog += [letter for letter in letters if letter.number not in out]
+            self.pump()
+            await asyncio.sleep(0.02 if self._backlog or self.parting else 0.1)
+
+    async def keep_proving(self) -> None:
+        """It goes on sending to a broker that does not let it read, but then nothing leaves the outbox."""
+        while self._probe:
+            vouched, self._echo = list(self._unproven), asyncio.Event()
+            if vouched or self._probe in self.refused:
+                self.wire.send(Letter(0, self._probe, b""))
+                if await self._echoes():
+                    await self._vouch(vouched)
+                else:
+                    self.refused[self._probe] = "it does not come back, so the outbox is kept"
+            await asyncio.sleep(0.05 if self.parting else 0.5)
+
+    async def _echoes(self) -> bool:
+        try:
+            await asyncio.wait_for(self._echo.wait(), mqtt.ANSWER_S)
+        except TimeoutError:
+            return False
+        return True
+
+    async def _vouch(self, numbers: list[int]) -> None:
+        if self._probe and self.refused.pop(self._probe, None):  # what was sent meanwhile may have been thrown away
+            self._unproven.clear()
+            await self._start_over()
+            return
+        for number in numbers:
+            if self._unproven.pop(number, True) is None:
+                self._outbox.acknowledge(number)
+
+    async def _start_over(self) -> None:
+        """Track ends do not wait behind fixes: until they come, the base shows ghosts."""
+        self.refused = {topic: why for topic, why in self.refused.items() if topic == self._probe}
+        for letter in self._retained.values():
+            self._again(letter)
+        self._retained, self._read_to, out = {}, 0, self._under_way()
+        self._backlog.clear()
+        self._backlog_to, self._lanes.behind = self._outbox.last, False
+        self._lanes.sort_out()
+        for letter in await self._outbox.read_ends():
+            if letter.number not in out and letter.number <= self._backlog_to:
+                self._lanes.keep("news", letter)
+
+    def _under_way(self) -> set[int]:
+        return {*self._unproven, *(letter.number for letter in self.wire.letters())}
+
+    def _on_answer(self, letter: Letter | None, objection: str | None) -> None:
+        if letter and objection:
+            self.refused[letter.topic], self._refused_at = objection, asyncio.get_running_loop().time()
+            self._retained |= {letter.topic: letter} if letter.retain and not letter.number else {}
+        elif letter and letter.number and self._probe:
+            self._unproven[letter.number] = None
+            for number in list(itertools.islice(self._unproven, max(len(self._unproven) - _MOST_UNPROVEN, 0))):
+                del self._unproven[number]
+        elif letter and letter.number:
+            self._outbox.acknowledge(letter.number)
+        asyncio.get_running_loop().call_soon(self.pump)

@@ -1,0 +1,96 @@
+"""One connection's sending side. It keeps no more under way than the link carries in a moment."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import aiomqtt
+
+from drivers.links import mqtt
+from fusion.mqtt.outbox import Letter
+
+_LEAST_BYTES, _FIRST_BYTES = 1500, 4000  # half a second at 64 kbit/s
+_QUEUED_S = 0.4  # an answer that is this much later than the quickest has waited in a queue
+_UNANSWERED_BYTES = 1200
+
+
+class _Flight(NamedTuple):
+    letter: Letter | None
+    size: int
+    began: float
+
+
+class Wire:
+    """`on_answer` gets each letter of QoS 1 with the broker's objection if any, or None when there is merely room.
+
+    What waits in a socket or a radio can no longer be overtaken, so the window shrinks when answers come late.
+    """
+
+    def __init__(self, client: aiomqtt.Client, on_answer: Callable[[Letter | None, str | None], None]) -> None:
+        self.answers = 0
+        self._paho: Any = client._client  # aiomqtt hides the reason codes, and costs a task for each message
+        self._on_answer, self._clock = on_answer, asyncio.get_running_loop().time
+        self._flights: dict[int, _Flight] = {}
+        self._most = self._paho.user_data_get() or mqtt.MAX_IN_FLIGHT
+        self._bytes = self._loose = 0
+        self._window, self._quickest_s = _FIRST_BYTES, mqtt.ANSWER_S
+        self._on_unsubscribe: Any = self._paho.on_unsubscribe
+        self._paho.on_publish, self._paho.on_unsubscribe = self._published, self._unsubscribed
+
+    def __len__(self) -> int:
+        return len(self._flights)
+
+    @property
+    def has_room(self) -> bool:
+        return self._bytes + self._loose < self._window and len(self._flights) < self._most - 1
+
+    def letters(self) -> list[Letter]:
+        return [flight.letter for flight in self._flights.values() if flight.letter]
+
+    def send(self, letter: Letter) -> None:
+        """QoS 0 has no answer, so a run of it is followed by a request that does nothing, and has one."""
+        number = self._paho.publish(letter.topic, letter.payload, letter.qos, letter.retain).mid
+        self._loose += len(letter.topic) + len(letter.payload) + 10
+        if not letter.qos:
+            if self._loose < _UNANSWERED_BYTES:
+                return
+            number = self._paho.unsubscribe(letter.topic + "/none")[1]
+        self._flights[number] = _Flight(letter if letter.qos else None, self._loose, self._clock())
+        self._bytes, self._loose = self._bytes + self._loose, 0
+
+    def flush(self) -> None:
+        """Now, and not in a later turn of the loop. The reader notices a broken connection."""
+        with contextlib.suppress(OSError):
+            self._paho.loop_write()
+
+    async def watch(self) -> None:
+        """Raises TimeoutError. A broker that stops answering is gone, even if its socket stays open."""
+        while True:
+            answers, waiting = self.answers, bool(self._flights)
+            await asyncio.sleep(mqtt.ANSWER_S)
+            if waiting and answers == self.answers:
+                raise TimeoutError
+
+    def _published(self, _: Any, __: Any, number: int, reason: Any, ___: Any) -> None:
+        self._land(number, str(reason) if reason.is_failure else None)
+
+    def _unsubscribed(self, *arguments: Any) -> None:
+        if not self._land(arguments[2], None):
+            self._on_unsubscribe(*arguments)
+
+    def _land(self, number: int, objection: str | None) -> bool:
+        if (flight := self._flights.pop(number, None)) is None:
+            return False
+        took_s, full = self._clock() - flight.began, self._bytes >= self._window
+        self.answers, self._bytes, self._quickest_s = (
+            self.answers + 1,
+            self._bytes - flight.size,
+            min(self._quickest_s, took_s),
+        )
+        if took_s > self._quickest_s + _QUEUED_S:
+            self._window = max(self._window - flight.size, _LEAST_BYTES)
+        elif full and took_s < self._quickest_s + _QUEUED_S / 2:
+            self._window += flight.size
+        self._on_answer(flight.letter, objection)
+        return True
