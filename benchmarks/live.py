@@ -10,8 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+import fusion
 from fusion.simulation.drive import CONFIG, Drive
 from tests.parts import Mosquitto, Processes, free_port, stop, until
+from tests.scenes import Scene, only
 
 
 class Setup:
@@ -44,7 +46,7 @@ class Setup:
 
 
 def latency():
-    """Each sighting is sent after the samples around it, and the two programs take turns."""
+    """Each sensor speaks at its own instant and rate, and the two programs take turns."""
     with tempfile.TemporaryDirectory() as folder, Processes(Path(folder)) as processes:
         broker = Mosquitto(processes).start()
         subscriber, arrived, sent = broker.subscriber(), {}, {}
@@ -56,10 +58,7 @@ def latency():
 
         subscriber.client.on_message = note
         setups = {"bench": Setup(processes, broker), "relay": Setup(processes, broker, relay=True)}
-        outputs = [
-            (t + 0.3 * (b"observation" in data), source, data)
-            for t, source, data in Drive(objects=1, frame_hz=25).outputs(80)
-        ]
+        outputs = list(Drive(objects=1, frame_hz=23).outputs(60))
         began = time.monotonic()
         for elapsed_s, source, data in sorted(outputs):
             time.sleep(max(began + elapsed_s - time.monotonic(), 0))
@@ -74,7 +73,10 @@ def latency():
         for name in setups
     )
     figures = f"median {ours[0]:.2f} ms, p99 {ours[1]:.2f} ms; bare relay {relay[0]:.2f} ms, {relay[1]:.2f} ms"
-    print(f"Sighting to subscriber, {len(sent) // 2} times: {figures} ({ours[1] / relay[1]:.2f}× at p99)", flush=True)
+    print(
+        f"Sighting to subscriber, {len(sent) // 2} times: {figures} ({ours[0] / relay[0]:.2f}× at the median)",
+        flush=True,
+    )
 
 
 def load(seconds=30):
@@ -107,6 +109,27 @@ def load(seconds=30):
         print(f" {sum(dropped.values())} dropped, {100 * share:.0f} % of one core")
 
 
+def haste(seeds=10):
+    """The same scenes through the live engine and as logs."""
+    errors, inside = {"live": [], "replay": []}, []
+    for seed in range(seeds):
+        scene = Scene(seconds=60, noisy=True, correlation_s=60.0, seed=seed, ranged=lambda _, seed=seed: seed % 2)
+        with tempfile.TemporaryDirectory() as folder:
+            results = {"replay": scene.replay(Path(folder), scene.config() | {"terrain": {"surface_hae_m": 600}})}
+            engine = fusion.Engine(fusion.load_config(folder))
+        results["live"] = []
+        for moment, source, text in scene.events:
+            while (due := engine.next_deadline()) < moment:
+                results["live"] += engine.advance(due)
+            results["live"] += engine.feed(moment, source, text.encode())
+        for way, each in results.items():
+            errors[way] += np.hypot(*scene.errors_of(only(fusion.Fix, each))[1].T[:2]).tolist()
+        inside += scene.inside_bounds(only(fusion.Fix, results["live"]))[:, 0].tolist()
+    live, replay = (np.median(each) for each in errors.values())
+    print(f"Median error of fixes: live {live:.3f} m, replay {replay:.3f} m; {np.mean(inside):.1%} inside, live")
+
+
 def main():
+    haste()
     latency()
     load()

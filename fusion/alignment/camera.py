@@ -118,7 +118,7 @@ class CameraState:
         try:
             return self._read(time, self.lags_s, patience)
         except Refusal:
-            if self.lags_s == _NO_LAGS:
+            if self.lags_s == _NO_LAGS or patience is Patience.HASTE:
                 raise
             return self._read(time, _NO_LAGS, patience)  # a photograph has samples of its own instant alone
 

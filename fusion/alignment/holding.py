@@ -25,10 +25,10 @@ class Holding(Series[T]):
             return super().span(time, patience)
         if self._in_sweep(last + 1):
             return self._line(last, last + 1, time)
+        if last == len(times) - 1 and patience in (Patience.WAIT, Patience.HASTE) and times[last] > -math.inf:
+            raise NotYet  # the report of a move may be just behind the sighting
         if self._in_sweep(last) and last == len(times) - 1 and patience is not Patience.NONE:
             ahead_s, interval_s = time - times[last], times[last] - times[last - 1]
-            if patience is Patience.WAIT and ahead_s < _SWEEP_S:
-                raise NotYet
             if ahead_s <= 1.2 * interval_s:
                 return self._line(last - 1, last, time)
             if ahead_s <= 0.15 + 1.5 * interval_s and not self._rests(last, 0.5 * interval_s, 1.0):

@@ -57,9 +57,8 @@ class Positions:
         self._solid = Choice[_Sample](lambda sample: _ranking(sample.message))
         self._epochs = Choice[Position](_ranking)
         self._kind = Holding if config.site else Series
-        self.site = config.site and Position(
-            config.site.lat_deg, config.site.lon_deg, config.site.hae_m, config.site.msl_m
-        )
+        site = config.site
+        self.site = Position(site.lat_deg, site.lon_deg, site.hae_m, site.msl_m) if site else None
         if self.site:
             self.add(SITE, -math.inf, self.site)
 
@@ -113,7 +112,7 @@ class Positions:
             hint = "; the receiver gives no height (for a boat, set platform.assumed_msl_m)" if flat else ""
             raise Refusal("no_position", f"no position for this instant: {why}{hint}") from None
         first, second = span.first, span.second
-        if second.suspect and patience is Patience.WAIT:
+        if second.suspect and patience in (Patience.WAIT, Patience.HASTE):
             raise NotYet
         if (second.suspect or second.step) if span.length_s else (second.suspect and patience is not Patience.NONE):
             raise Refusal("no_position", "the position jumped further than the vehicle can move")

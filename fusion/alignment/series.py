@@ -15,6 +15,7 @@ SAME_INSTANT_S = 0.75e-6
 HISTORY_S = 30.0
 """Samples are kept for this long and two gaps more, but never more than MAX_SAMPLES of them."""
 MAX_SAMPLES = 50_000
+_AT_ONCE_S = 0.1  # for longer than this, rest is not counted on while a sample may still come
 _STILL_S, _RESTING_S = 0.9, 1.9  # two equal samples at 1 Hz show rest; noisy ones take three
 
 
@@ -22,6 +23,7 @@ class Patience(Enum):
     """What to do when the sample after an instant has not come."""
 
     WAIT = "it may still come"
+    HASTE = "it may still come, but the caller will judge whether that is worth waiting for"
     EXTRAPOLATE = "live, and the wait is over"
     NONE = "a log, where it never will"
 
@@ -174,9 +176,9 @@ class Series(Generic[T]):
             raise Uncovered(f"the latest is {ahead_s:.3f} s old")
         # A baseline shorter than the reach would magnify noise, as after a burst of samples.
         first = max(bisect.bisect_right(self.times, self.times[last] - 0.6 * max(ahead_s, interval_s)) - 1, 0)
-        return self._line(first, last, time)
+        return self._line(first, last, time, may_rest=patience is not Patience.HASTE or ahead_s < _AT_ONCE_S)
 
-    def _line(self, first: int, second: int, time: float) -> Span[T]:
+    def _line(self, first: int, second: int, time: float, may_rest: bool = True) -> Span[T]:
         times, samples = self.times, self.samples
         length_s = times[second] - times[first]
         span = Span(samples[first], samples[second], (time - times[first]) / length_s, length_s)
@@ -185,7 +187,7 @@ class Series(Generic[T]):
             third = bisect.bisect_left(times, times[second] + 0.3 * length_s, second + 1)
         if third < len(times) and abs(times[third] - times[first]) <= 5 * length_s:
             span.third, span.third_weight = samples[third], (times[third] - times[first]) / length_s
-        if span.third is None or span.weight > 1:
+        if may_rest and (span.third is None or span.weight > 1):
             if self._rests(second, _STILL_S, 0.0):
                 return Span(samples[second], samples[second])
             span.resting = self._rests(second, _RESTING_S, 1.0)

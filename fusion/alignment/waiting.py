@@ -10,9 +10,11 @@ from typing import NamedTuple, TypeAlias
 
 from drivers.messages import Observation, Position, Range
 from fusion.alignment.camera import CameraState
+from fusion.alignment.haste import is_good_enough
 from fusion.alignment.sensors import Sensors
 from fusion.alignment.series import NotYet, Patience
 from fusion.config import Config
+from fusion.geodesy.evaluate import RAD
 from fusion.geolocation.locator import Sighting, rejection
 from fusion.geolocation.pose import Pose, Shot
 from fusion.results import Platform, Refusal, Rejected
@@ -22,13 +24,14 @@ MAX_WAITING = 20_000
 BATCH_S = 2.0
 """A log goes through the stages this much at a time, which keeps each stage's code in the processor's cache."""
 _FRAME_QUIET_S = 0.015  # a frame is whole when nothing more of it has come for this long
+_LEARNED_S, _LASER_QUIET_S = 1.0, 10.0  # a laser in use fires every second, and an operator's in bursts
 _TIME = attrgetter("time")
 
 
 class Frame(NamedTuple):
     """One camera's sightings of one instant, with their pose.
 
-    Live, those that are `ranged` are given as soon as the pose is known, so a frame may come in parts.
+    Live, those that a laser or the ground has `ranged` go as soon as the pose is known, so a frame may come in parts.
     Its last part is `whole`, and brings the `unranged` ones and a `shot` that may lend one its range.
     """
 
@@ -65,6 +68,7 @@ class _OpenFrame:
     whole_at: float = -math.inf
     count: int = 0
     observed: bool = False
+    hurried: bool = False
     pose: Pose | Refusal | None = None
     ranged: list[Sighting] = field(default_factory=list)
     unranged: list[Observation] = field(default_factory=list)
@@ -88,10 +92,15 @@ class Waiting:
         self._config, self._sensors = config, sensors
         self._items: list[_OpenEpoch | _OpenFrame] = []
         self._frames: dict[tuple[str, float], _OpenFrame] = {}
-        self._last_epoch = -math.inf
+        self._last_epoch, self._haste = -math.inf, config.timing.haste()
+        self._first_frames: dict[str, float] = {}
 
     def __len__(self) -> int:
         return len(self._items)
+
+    @property
+    def sightings(self) -> int:
+        return sum(frame.count for frame in self._frames.values())
 
     def deadlines(self) -> list[float]:
         return [item.deadline for item in self._items] + [frame.whole_at for frame in self._frames.values()]
@@ -115,7 +124,7 @@ class Waiting:
             frame.ranged.append(sighting)
             return
         frame.observed = True
-        if camera.rig.has_range(sighting):
+        if camera.rig.has_range(sighting) or (self._config.terrain and self._needs_no_shot(camera, time)):
             frame.ranged.append(sighting)
         else:
             frame.unranged.append(sighting)
@@ -132,7 +141,9 @@ class Waiting:
                 if isinstance(item, _OpenFrame):
                     ready += self._first_part(item, patience)
                     # A sighting with no range waits for a laser shot that may lend it one.
-                    if now < item.whole_at or (item.unranged and not over):
+                    if now < item.whole_at or (
+                        item.unranged and not over and not self._needs_no_shot(item.camera, item.time)
+                    ):
                         raise NotYet
                 if type(item) in held_up and not (over and isinstance(item, _OpenEpoch)):
                     raise NotYet
@@ -150,6 +161,23 @@ class Waiting:
         del self._items[:count]
         for _, batch in itertools.groupby(items, lambda item: item.time // BATCH_S):
             yield [aligned for item in batch for aligned in self._close(item, patience)]
+
+    def _needs_no_shot(self, camera: CameraState, time: float) -> bool:
+        """A camera whose laser has been quiet for a while is not waited on."""
+        if self.now is None or not self._haste:
+            return False
+        first = self._first_frames.setdefault(camera.rig.name, time)
+        return time - first > _LEARNED_S and not (camera.shots.times and time - camera.shots.times[-1] < _LASER_QUIET_S)
+
+    def _hasty_pose(self, frame: _OpenFrame) -> Pose | None:
+        """Tried once. After that only the samples themselves, or the end of the wait, can help."""
+        frame.hurried = True
+        try:
+            pose = frame.camera.pose(frame.time, Patience.HASTE)
+        except (NotYet, Refusal):
+            return None
+        ranges_m = [each.range_m for each in (*frame.ranged, *frame.unranged)]
+        return pose if is_good_enough(pose, ranges_m, self._config.errors.gimbal_deg * RAD, self._haste) else None
 
     def _deadline(self) -> float:
         return (self.now or 0.0) + self._config.timing.wait_s
@@ -182,7 +210,8 @@ class Waiting:
     def _pose(self, frame: _OpenFrame, patience: Patience) -> Pose | Refusal:
         if frame.pose is None:
             try:
-                frame.pose = frame.camera.pose(frame.time, patience)
+                hurry = patience is Patience.WAIT and self._haste and not frame.hurried
+                frame.pose = (hurry and self._hasty_pose(frame)) or frame.camera.pose(frame.time, patience)
             except Refusal as refusal:
                 frame.pose = self._sensors.excuses.explain(refusal, frame.time)
             self._note_wait(frame)

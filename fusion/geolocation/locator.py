@@ -50,10 +50,13 @@ class Detection:
     solution: Solution | None = None
 
     def under(self, estimate: Estimate) -> "Detection":
-        """A ranged one, as it would have been under another estimate."""
-        assert self.point
+        """As it would have been under another estimate."""
         ray = self.ray.under(estimate)
+        if self.point is None:
+            return Detection(self.observation, ray)
         range_m = self.point.range_m * ray.pose.range_scale / self.ray.pose.range_scale
+        if (gradient := self.point.ground_gradient) is not None:
+            range_m = dot(gradient, sub(self.point.ecef, ray.pose.lens)) / dot(gradient, ray.direction)
         point = dataclasses.replace(self.point, ray=ray, range_m=range_m)
         return Detection(self.observation, ray, point, *point.covariances())
 
@@ -88,7 +91,7 @@ class Locator:
         self._ranged: deque[tuple[str | int | None, Point]] = deque(maxlen=_RANGED_KEPT)
 
     def locate_alone(self, pose: Pose, sighting: Sighting) -> Located:
-        """A laser shot, or an observation with a range of its own."""
+        """A laser shot, or an observation that needs nothing from the rest of its frame."""
         try:
             ray = self._ray(pose, sighting)
         except Refusal as refusal:
@@ -105,7 +108,8 @@ class Locator:
         except Refusal as refusal:
             if range_m and refusal.reason in ("no_range", "off_terrain", "terrain_void"):
                 return _by_senders_ground(sighting, ray, range_m)
-            return Located(_with_bearing(ray, sighting, refusal))
+            bare = Detection(sighting, ray) if isinstance(sighting, Observation) else None
+            return Located(_with_bearing(ray, sighting, refusal), None, bare)
 
     def locate_together(self, pose: Pose, observations: Sequence[Observation], shot: Shot | None) -> list[Located]:
         """A whole frame's observations that have no range."""
