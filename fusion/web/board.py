@@ -1,5 +1,6 @@
 """What the map shows. Browsers ask for what has changed, so however slow one is, nothing queues for it."""
 
+import math
 import secrets
 import time
 from collections import deque
@@ -25,6 +26,8 @@ from fusion.web.ledger import Ledger
 
 MAX_VEHICLES, MAX_TRACKS, MAX_TRAIL, MAX_CAMERAS, MAX_BEARINGS = 100, 5000, 120, 32, 20
 TRAIL_STEP_S = 0.5
+SILENT_S = 15.0
+"""A vehicle sends its health every second. Behind a bridge, no will says that it has died."""
 _FORGET_S = 600.0
 _LINGER_S = 5.0  # an ended track stays this long, greyed out
 
@@ -48,6 +51,7 @@ class _Vehicle:
     """`ahead_s` is the vehicle's clock minus ours, so staleness is judged by its own time."""
 
     ahead_s: float | None = None
+    heard: float = 0.0
     state: str = "online"
     platform: Platform | None = None
     replay: bool = False
@@ -97,10 +101,13 @@ class Board:
             return
         vehicle = self._vehicles.setdefault(message.platform, _Vehicle())
         ahead_s = message.time - (self._clock() if at is None else at)
-        if isinstance(message, Platform | Health) or (
-            isinstance(message, Track) and (vehicle.ahead_s is None or ahead_s > vehicle.ahead_s)
-        ):
+        vehicle.heard = self._clock()
+        if isinstance(message, Platform | Health):
             vehicle.ahead_s = ahead_s
+        elif isinstance(message, Track) and (
+            at is not None or f"{message.platform}/{message.track_id}" in self._tracks
+        ):
+            vehicle.ahead_s = max(ahead_s, vehicle.ahead_s or ahead_s)  # a track's first message may be a retained one
         if isinstance(message, Track):
             self._put_track(message)
         elif isinstance(message, Platform):
@@ -126,13 +133,22 @@ class Board:
     def changes(self, epoch: str, version: int) -> dict[str, Any]:
         """Since a browser's last answer. `keys` lists all tracks, and comes only when some have gone."""
         version = version if epoch == self._epoch else 0
-        nows = {name: self._clock() + (vehicle.ahead_s or 0.0) for name, vehicle in self._vehicles.items()}
-        self._forget([key for key, shown in self._tracks.items() if _is_over(shown.track, nows[shown.track.platform])])
+        nows = {
+            name: time.time() if vehicle.ahead_s is None else self._clock() + vehicle.ahead_s
+            for name, vehicle in self._vehicles.items()
+        }
+        timed = {
+            key: s.track for key, s in self._tracks.items() if self._vehicles[s.track.platform].ahead_s is not None
+        }
+        self._forget([key for key, track in timed.items() if _is_over(track, nows[track.platform])])
+        silent_since = self._clock() - SILENT_S if "broker" in self.link else -math.inf
         return {
             "epoch": self._epoch,
             "version": self._version,
             "link": self.link,
-            "vehicles": {name: _describe(vehicle, nows[name], version) for name, vehicle in self._vehicles.items()},
+            "vehicles": {
+                name: _describe(vehicle, nows[name], version, silent_since) for name, vehicle in self._vehicles.items()
+            },
             "tracks": {
                 key: [shown.track, shown.trail.since(version)]
                 for key, shown in self._tracks.items()
@@ -169,11 +185,11 @@ def _shows_bearing(rejected: Rejected, now: float) -> bool:
     return abs(now - rejected.time) < (2 if rejected.reason == "no_range" else 30)
 
 
-def _describe(vehicle: _Vehicle, now: float, version: int) -> dict[str, Any]:
+def _describe(vehicle: _Vehicle, now: float, version: int, silent_since: float) -> dict[str, Any]:
     recent = [(last, count) for last, count in vehicle.rejections.values() if abs(now - last.time) < 30]
     return {
         "now": now,
-        "state": vehicle.state,
+        "state": "lost" if vehicle.state == "online" and vehicle.heard < silent_since else vehicle.state,
         "platform": vehicle.platform,
         "clocked": vehicle.ahead_s is not None,
         "replay": vehicle.replay,

@@ -21,7 +21,7 @@ export function nameOf(thing) {
 export function conditionOf(track) {
   const vehicle = state.vehicles.get(track.platform);
   if (track.state === "ended") return "ended";
-  return !state.reachable || vehicle.state !== "online" || vehicle.now > track.stale_time ? "stale" : track.state;
+  return !state.reachable || !vehicle.clocked || vehicle.state !== "online" || vehicle.now > track.stale_time ? "stale" : track.state;
 }
 
 export const isCurrent = vehicle => state.reachable && vehicle.state === "online" && vehicle.now - (vehicle.platform?.time ?? 0) < QUIET_S;
