@@ -29,6 +29,7 @@ from fusion.terrain.ground import Ground
 from fusion.tracking.owners import Owners
 from fusion.tracking.tracker import Tracker
 
+_MOST_PREVIEWED = 200  # among more tracks, that look is no longer quick
 _STALL_MARGIN_S = 1.5  # the longest that a frame's pose is carried forward by default
 
 
@@ -67,6 +68,11 @@ class Engine:
     def waiting(self) -> int:
         """Frames and epochs that wait for their pose."""
         return len(self.aligner.waiting)
+
+    @property
+    def load(self) -> int:
+        """Tracks, and sightings that wait: what the next call may have to work through."""
+        return len(self.tracker) + self.aligner.waiting.sightings
 
     def heard(self) -> set[str]:
         """Which of position, height, heading, tilt and gimbal have come at all."""
@@ -179,7 +185,11 @@ class Engine:
         owners: Owners = {}
         if step.pose and step.detections:
             tracks, owners = self.tracker.step(step.pose, step.detections)
-        elif step.pose and (early := [each.detection for each in step.located if each.detection]):
+        elif (
+            step.pose
+            and len(self.tracker) <= _MOST_PREVIEWED
+            and (early := [each.detection for each in step.located if each.detection])
+        ):
             owners = self.tracker.preview(step.pose, early)
         for fix, _, detection in step.located if owners else ():
             if type(fix) is Fix and (owner := owners.get(id(detection))):

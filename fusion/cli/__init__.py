@@ -33,3 +33,9 @@ def main() -> None:
         cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
         print("fusion:", *map(logs.printable, cause.splitlines()), sep="\n" if "\n" in cause else " ", file=sys.stderr)
         sys.exit(2 if isinstance(error, ConfigError) else 1)
+    finally:
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            try:
+                stream.flush()
+            except OSError:  # or Python would try again as it ends, and change the status
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

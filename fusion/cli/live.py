@@ -1,6 +1,9 @@
 """`fusion run`, `demo`, `check` and `clear`."""
 
+import contextlib
+import importlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -42,13 +45,38 @@ def run(
         if record.suffix != ".mcap":
             raise ConfigError(f"--record {record}: the name must end in .mcap")
         config = replace(config, record=replace(config.record or Record(path=""), path=str(record.absolute())))
-    if not (config.mqtt or config.cot or config.record or out):
+    if not (config.brokers() or config.cot or config.record or out):
         say([f"{path} has no [mqtt] section and there is no --out, so results go nowhere."])
-    summary, outbox = Summary(), _state(config, path, "outbox", config.mqtt.outbox) if config.mqtt else None
-    journal = _state(config, path, "finds", config.search.path)
-    with reader_may_leave(), open_outputs(out or [], [path], summary, live=True) as formats:
-        run_until_signal(lambda stop: Live(config, stop, summary, formats, outbox, journal).run())
-    say(summary.lines(), out)
+    outboxes = {
+        key: _state(config, path, "outbox" if key == "mqtt" else f"{key}.outbox", broker.outbox)
+        for key, broker in config.brokers().items()
+    }
+    summary, journal = Summary(), _state(config, path, "finds", config.search.path)
+    with (
+        _alone(journal, config),
+        reader_may_leave(),
+        open_outputs(out or [], [path], summary, live=True, keep=True) as formats,
+    ):
+        run_until_signal(lambda stop: Live(config, stop, summary, formats, outboxes, journal).run())
+    with contextlib.suppress(OSError):  # a log that cannot be written is no failure of the run
+        say(summary.lines(), out)
+
+
+@contextlib.contextmanager
+def _alone(journal: Path, config: Config) -> Iterator[None]:
+    """Two runs would write over each other's search. A folder that cannot be written is reported elsewhere."""
+    with contextlib.ExitStack() as stack:
+        try:
+            journal.parent.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context(journal.with_name(f".{journal.name}.lock").open("w"))
+            fcntl = importlib.import_module("fcntl")
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            mend = "stop it, or give each its own platform.id"
+            raise ConfigError(f"another program is running as {config.platform.id} here; {mend}") from None
+        except (OSError, ImportError):
+            pass
+        yield
 
 
 def clear(path: ConfigPath) -> None:
@@ -109,7 +137,7 @@ def check(
     files = {n: files_of(config, n, path) for n, s in config.source.items() if parse_address(s.url).scheme == "file"}
     if files and len(files) < len(config.source):
         raise ConfigError(f"{path}: source.{next(iter(files))}.url is a file and others are links; use one kind")
-    broker = redact(config.mqtt.url) if config.mqtt else "none"
+    broker = ", ".join(redact(each.url) for each in config.brokers().values()) or "none"
     sources, cameras = ", ".join(config.source) or "none", ", ".join(config.camera) or "none"
     say([f"{path} is valid. Sources: {sources}. Cameras: {cameras}. Broker: {broker}."])
     if listen and files:
@@ -129,7 +157,7 @@ def _checked(path: Path, listening: bool = True, publishing: bool = True) -> Con
     for source in config.source.values():
         make_decoder(source.protocol or "json", source)
     logins = {f"source.{name}.login": source.login for name, source in config.source.items()} | {
-        "mqtt": config.mqtt,
+        **config.brokers(),
         "cot": config.cot,
     }
     for key, login in logins.items():
@@ -142,7 +170,7 @@ def _checked(path: Path, listening: bool = True, publishing: bool = True) -> Con
             cause = f"{path}: {key}: " + (
                 f"ca_file, cert_file or key_file: {error}" if isinstance(error, OSError) else str(error)
             )
-            if publishing if key in ("mqtt", "cot") else listening:
+            if publishing if key in ("mqtt", "base", "cot") else listening:
                 raise ConfigError(cause) from None
             say([f"{cause}; fusion run will need it"])
     return config

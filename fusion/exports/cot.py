@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import AsyncIterator
 
 from drivers.links.link import Link
+from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Cot
 from fusion.exports import cot_events
 from fusion.results import Find, Footprint, Platform, Removed, Result, Track
@@ -58,16 +59,16 @@ class CotSender:
             self._owe(result.platform, result.key, None)
 
     @contextlib.asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        tasks = [asyncio.create_task(job) for job in (self._link.run(), self._keep_marking())]
+    async def running(self, tasks: Supervisor) -> AsyncIterator[None]:
+        jobs = [tasks.start("Cursor-on-Target", job) for job in (self._link.run, self._keep_marking)]
         try:
             yield
             while self._owed and self._pay():
                 await asyncio.sleep(_TICK_S)
         finally:
-            for task in tasks:
+            for task in jobs:
                 task.cancel()
-            await asyncio.wait(tasks)
+            await asyncio.wait(jobs)
             await asyncio.sleep(0)  # closing sends what is buffered
 
     def _is_due(self, kind: str, key: str, time: float, interval_s: float) -> bool:

@@ -1,6 +1,7 @@
 """`--out`: picks each file's format by its extension, and leaves no half-written export."""
 
 import contextlib
+import itertools
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -78,11 +79,23 @@ def check_targets(targets: Sequence[Path], inputs: Iterable[Path]) -> None:
             raise ConfigError(f"{path} is given twice")
 
 
+def _make_way(path: Path, appending: bool) -> None:
+    if not appending:
+        path.rename(next(new for n in itertools.count(1) if not (new := path.with_stem(f"{path.stem}.{n}")).exists()))
+        return
+    with path.open("rb+") as file:  # a power cut may have left half a line
+        file.seek(-1, os.SEEK_END)
+        file.write(b"" if file.read(1) == b"\n" else b"\n")
+
+
 @contextlib.contextmanager
 def open_outputs(
-    names: Sequence[str], inputs: Iterable[Path], summary: Summary, live: bool = False
+    names: Sequence[str], inputs: Iterable[Path], summary: Summary, live: bool = False, keep: bool = False
 ) -> Iterator[list[Format]]:
-    """Live, JSON Lines are written in place, so that they can be followed and outlast a power cut."""
+    """Live, JSON Lines are written in place, so that they can be followed and outlast a power cut.
+
+    To `keep` an earlier run's output, JSON Lines are added to, and any other file is renamed NAME.1.EXT and so on.
+    """
     paths = [Path(name) for name in names if name != "-"]
     check_targets(paths, inputs)
     for path in paths:
@@ -92,8 +105,11 @@ def open_outputs(
         formats: list[Format] = [JsonLines(sys.stdout.buffer)] if "-" in names else []
         for path in paths:
             make = FORMATS[path.suffix.lower()]
+            if keep and path.is_file() and path.stat().st_size:
+                _make_way(path, appending=make is JsonLines)
+            in_place = live and make is JsonLines
             formats.append(
-                make(stack.enter_context(path.open("wb") if live and make is JsonLines else whole_file(path)))
+                make(stack.enter_context(path.open("ab" if keep else "wb") if in_place else whole_file(path)))
             )
         yield formats
         for each in formats:

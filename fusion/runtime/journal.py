@@ -12,6 +12,7 @@ from pathlib import Path
 
 import msgspec
 
+from drivers.links.supervisor import Supervisor
 from drivers.messages import LATEST_TIME_S
 from fusion.config import ConfigError
 from fusion.results import Find, Lasting, Removed, Result, Searched, leaf_of
@@ -101,8 +102,8 @@ class Journal:
                 self._waiting[leaf_of(result)] = _encode(result) + b"\n"
 
     @contextlib.asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        writer = asyncio.create_task(self._keep_writing())
+    async def running(self, tasks: Supervisor) -> AsyncIterator[None]:
+        writer = tasks.start("saving the search", self._keep_writing)
         try:
             yield
         finally:

@@ -8,7 +8,8 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import msgspec
@@ -16,14 +17,17 @@ import msgspec
 from drivers.decoders import make_decoder
 from drivers.links.address import parse_address, redact
 from drivers.links.link import Link
-from fusion.config import Config
+from drivers.links.supervisor import Supervisor
+from fusion.config import Config, ConfigError
 from fusion.exports.cot import CotSender
 from fusion.exports.files import Format
 from fusion.exports.summary import Summary
 from fusion.geodesy.geoid import geoid_height
+from fusion.mqtt.greeting import NameTaken
 from fusion.mqtt.publisher import Publisher
 from fusion.results import Find, Health, Mark, Result
 from fusion.runtime.health import Watch, notify_systemd
+from fusion.runtime.inbox import PIECE_BYTES, Inbox
 from fusion.runtime.journal import Journal
 from fusion.runtime.recorder import Recorder
 from fusion.runtime.session import ADVANCE, CLEAR, CLOSE, MARK, RESTORE, Event, Session, summarise
@@ -31,8 +35,7 @@ from fusion.runtime.sinks import Files
 
 log = logging.getLogger("fusion")
 
-MAX_QUEUED_BYTES = 16 << 20
-"""Input that may wait while the engine reads terrain."""
+_FEW = 200  # sightings and tracks; so many take some 20 ms
 _HEALTH_S = 1.0
 
 
@@ -45,7 +48,7 @@ class Live:
         stop: asyncio.Event,
         summary: Summary,
         formats: Sequence[Format] = (),
-        outbox: Path | None = None,
+        outboxes: Mapping[str, Path] | None = None,
         journal: Path | None = None,
     ) -> None:
         self.config, self.stop, self.summary = config, stop, summary
@@ -55,19 +58,20 @@ class Live:
         self.session = Session(config, run_id)
         # The wall clock is read once. From then on time is counted, so a step of that clock changes nothing.
         self._epoch_ns = time.time_ns() - time.monotonic_ns()
-        self._publisher = (
-            Publisher(
-                config.mqtt,
+        self._publishers = {
+            key: Publisher(
+                broker,
                 config.platform.id,
                 run_id,
                 self._sensor_time,
-                outbox,
+                (outboxes or {}).get(key),
                 on_mark=self._mark,
                 fresh=not journal,
+                on_rival=self._give_way,
             )
-            if config.mqtt
-            else None
-        )
+            for key, broker in config.brokers().items()
+        }
+        self._rival: NameTaken | None = None
         self._journal = Journal(journal, self._clear) if journal else None
         self._recorder = Recorder(config.record, config, run_id) if config.record else None
         self._cot = CotSender(config.cot) if config.cot else None
@@ -75,36 +79,47 @@ class Live:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._threaded = bool(config.terrain and config.terrain.path)
-        self._queue: list[Event] = []
-        self._queued_bytes = self._overrun = self._longest_work_ns = 0
-        self._worker: asyncio.Task[None] | None = None
+        self._inbox, self._tasks, self._stirred = Inbox(), Supervisor(), asyncio.Event()
+        self._longest_work_ns, self._closed = 0, False
         self._busy_since: float | None = None
 
     async def run(self) -> None:
+        """Raises ConfigError if another program has our name."""
         importlib.import_module("scipy.sparse.csgraph")  # now, rather than when two objects first cross
         geoid_height(0.0, 0.0)
         async with contextlib.AsyncExitStack() as stack:
-            for output in (self._files, self._recorder, self._journal, self._cot, self._publisher):
+            for output in (self._files, self._recorder, self._journal, self._cot, *self._publishers.values()):
                 if output:
-                    await stack.enter_async_context(output.running())
+                    await stack.enter_async_context(output.running(self._tasks))
+            worker = self._tasks.start("the engine", self._work)
             self._resume()
             if self.config.site:  # its epochs begin without any input
                 self._submit(Event(self._now_ns(), None, ADVANCE))
-            async with asyncio.TaskGroup() as group:
-                tasks = [group.create_task(self._link(name).run()) for name in self.config.source]
-                tasks.append(group.create_task(self._keep_reporting()))
-                self.ready.set()
-                notify_systemd("READY=1")
+            tasks = [self._tasks.start(f"source {name}", self._link(name).run) for name in self.config.source]
+            tasks.append(self._tasks.start("health", self._keep_reporting))
+            self.ready.set()
+            notify_systemd("READY=1")
+            try:
                 await self.stop.wait()
+            finally:
                 notify_systemd("STOPPING=1")
                 for task in tasks:
                     task.cancel()
-            self._submit(Event(self._now_ns(), None, CLOSE))
-            if self._worker:
-                await self._worker
+                await asyncio.wait(tasks)
+                self._closed = True
+                self._stirred.set()
+                await worker
             if self._timer:
                 self._timer.cancel()
+            self._apply(Event(self._now_ns(), None, CLOSE))
             summarise(self.summary, self.session.engine, list(self.session.engine.intakes.values()))
+            self.summary.dropped["bytes_of_input"] += self._inbox.shed_bytes.total()
+        if self._rival:
+            raise ConfigError(str(self._rival))
+
+    def _give_way(self, rival: NameTaken) -> None:
+        self._rival = rival
+        self.stop.set()
 
     def _resume(self) -> None:
         if self._journal and (saved := self._journal.saved):
@@ -152,33 +167,56 @@ class Live:
         watch.fault = fault
 
     def _submit(self, event: Event) -> None:
-        """The engine runs right here, unless it may have to read terrain from disk: then on a thread."""
-        if not self._threaded:
-            self._deliver(event, self.session.apply(event))
-            self._arm()
-        elif self._queued_bytes > MAX_QUEUED_BYTES and event.source:
-            self._overrun += 1
+        """A small delivery to an idle engine is worked on right here, which is the quickest."""
+        if self._closed:
+            return
+        quick = not (self._threaded or self._busy_since) and len(event.data) <= PIECE_BYTES and self._inbox.idle
+        if quick and self.session.engine.load < _FEW:
+            self._apply(event)
         else:
-            self._queue.append(event)
-            self._queued_bytes += len(event.data) + 200
-            self._worker = self._worker or asyncio.create_task(self._work())
+            self._inbox.add(event)
+            self._stirred.set()
+
+    def _apply(self, event: Event) -> None:
+        began = time.monotonic()
+        self._deliver(event, self.session.apply(event))
+        self._arm()
+        self._inbox.bill(event.source, time.monotonic() - began)
 
     async def _work(self) -> None:
-        while self._queue:
-            events, self._queue, self._queued_bytes, self._busy_since = self._queue, [], 0, time.monotonic()
-            for event, results in await asyncio.to_thread(self._apply_all, events):
-                self._deliver(event, results)
-            self._arm()
-        self._worker = self._busy_since = None
+        """On a thread, so that neither terrain on disk nor a huge frame holds up the links and `health`."""
+        while len(self._inbox) or not self._closed:
+            if event := self._inbox.take(self._now_ns()):
+                await self._apply_on_thread(event)
+            else:
+                self._stirred.clear()
+                await self._stirred.wait()
 
-    def _apply_all(self, events: list[Event]) -> list[tuple[Event, list[Result]]]:
-        return [(event, self.session.apply(event)) for event in events]
+    async def _apply_on_thread(self, first: Event) -> None:
+        """Small events go together, as the way to the thread and back costs more than one of them."""
+        events, size, self._busy_since = [first], len(first.data), time.monotonic()
+        while size < PIECE_BYTES and len(events) < 50 and (event := self._inbox.take(self._now_ns())):
+            events.append(event)
+            size += len(event.data)
+        try:
+            answers = await asyncio.to_thread(list, map(self._timed, events))
+        finally:
+            self._busy_since = None
+        for event, (results, took_s) in zip(events, answers, strict=True):
+            self._deliver(event, results)
+            self._inbox.bill(event.source, took_s)
+        self._arm()
+
+    def _timed(self, event: Event) -> tuple[list[Result], float]:
+        began = time.monotonic()
+        return self.session.apply(event), time.monotonic() - began
 
     def _deliver(self, event: Event, results: list[Result]) -> None:
-        for result in results:
-            for sender in (self._publisher, self._cot):
-                if sender:
-                    sender.put(result)
+        for publisher in self._publishers.values() if results else ():
+            publisher.put(*results)
+        if self._cot:
+            for result in results:
+                self._cot.put(result)
         if self._recorder:
             self._recorder.add(event, results)
         if results:
@@ -201,23 +239,29 @@ class Live:
         self._submit(Event(self._now_ns(), None, ADVANCE))
 
     async def _keep_reporting(self) -> None:
+        began = time.monotonic()
         while True:
-            if self._publisher:
-                self._publisher.put(self.health())
-            if self._busy_since is None or time.monotonic() - self._busy_since < 5:
+            health = self.health()
+            for publisher in self._publishers.values():
+                publisher.put(health)
+            if not self._tasks.faults() and (self._busy_since is None or time.monotonic() - self._busy_since < 5):
                 notify_systemd("WATCHDOG=1")
-            await asyncio.sleep(_HEALTH_S)
+            for fault in self._inbox.faults():
+                log.warning("%s", fault, extra={"topic": fault})
+            await asyncio.sleep(_HEALTH_S - math.remainder(time.monotonic() - began, _HEALTH_S))
 
     def health(self) -> Health:
         engine, now = self.session.engine, self._now_ns() / 1e9
-        queues = {"input": len(self._queue), "waiting_for_pose": engine.waiting}
+        queues = {"input": len(self._inbox), "waiting_for_pose": engine.waiting}
         dropped, waiting = engine.dropped(), engine.aligner.waiting
-        dropped["input"], dropped["engine_restarts"] = self._overrun, self.session.restarts
-        faults = [self._journal.fault if self._journal else None]
-        if publisher := self._publisher:
-            queues |= {"mqtt": publisher.queued, "outbox": len(publisher.outbox)}
-            dropped.update(publisher.dropped, outbox=publisher.outbox.forced_out)
-            faults.append(publisher.outbox.fault)
+        dropped["input"], dropped["engine_restarts"] = self._inbox.shed_bytes.total(), self.session.restarts
+        faults = [*self._tasks.faults(), *self._inbox.faults(), self._journal.fault if self._journal else None]
+        for key, publisher in self._publishers.items():
+            own, outbox = "" if key == "mqtt" else f"{key}_", publisher.outbox
+            queues |= {key: publisher.queued, f"{own}outbox": len(outbox)}
+            losses = publisher.dropped | Counter(outbox=outbox.forced_out + outbox.unreadable)
+            dropped.update({own + cause: losses[cause] for cause in (*publisher.dropped, "outbox")})
+            faults += [publisher.fault, outbox.fault]
         if self._recorder:
             queues["recording_bytes"], dropped["recording"] = self._recorder.behind_bytes, self._recorder.lost
             faults.append(self._recorder.fault)

@@ -1,5 +1,6 @@
 """Logging that one faulty sensor cannot flood."""
 
+import contextlib
 import logging
 import sys
 import time
@@ -40,7 +41,8 @@ class _Stderr(logging.Handler):
     """Looks up standard error each time, as a progress bar replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(self.format(record), file=sys.stderr)
+        with contextlib.suppress(OSError, ValueError):  # a closed pipe or a full disk must not stop the caller
+            print(self.format(record), file=sys.stderr)
 
 
 def set_up(level: int = logging.INFO) -> None:

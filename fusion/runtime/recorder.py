@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import BinaryIO
 
+from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Config, Record
 from fusion.results import Result
 from fusion.runtime import series
@@ -95,9 +96,9 @@ class Recorder:
         self._waiting.append((event, results))
 
     @contextlib.asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
+    async def running(self, tasks: Supervisor) -> AsyncIterator[None]:
         self._begin()
-        syncer = asyncio.create_task(self._keep_syncing())
+        syncer = tasks.start("recording", self._keep_syncing)
         try:
             yield
         finally:

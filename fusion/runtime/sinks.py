@@ -5,6 +5,7 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator, Sequence
 
+from drivers.links.supervisor import Supervisor
 from fusion.exports.files import Format
 from fusion.results import Result
 
@@ -30,8 +31,8 @@ class Files:
             self.lost += len(results)
 
     @contextlib.asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        writer = asyncio.create_task(self._keep_writing())
+    async def running(self, tasks: Supervisor) -> AsyncIterator[None]:
+        writer = tasks.start("writing --out", self._keep_writing)
         try:
             yield
         finally:

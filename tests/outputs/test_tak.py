@@ -10,6 +10,7 @@ import pytest
 from pytest import approx
 
 import fusion
+from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Cot
 from fusion.exports.cot import CotSender
 from tests.outputs.test_exports import LABEL, labelled
@@ -46,7 +47,7 @@ def test_markers_wait_for_the_link_and_match_pytaks_own_events(tmp_path):
         url = f"tls://127.0.0.1:{server.sockets[0].getsockname()[1]}"
         sender, misled = CotSender(Cot(url=url, **login)), CotSender(Cot(url=url, server_name="other", **login))
         sender.put(find)
-        async with asyncio.timeout(30), misled.running(), sender.running():
+        async with asyncio.timeout(30), misled.running(Supervisor()), sender.running(Supervisor()):
             marker = await next_of("b-m-p-s-m")
             for result in only(fusion.Platform | fusion.Footprint, results):
                 sender.put(result)

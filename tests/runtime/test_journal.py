@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fusion
+from drivers.links.supervisor import Supervisor
 from fusion.config.files import config_from_table
 from fusion.runtime.journal import Journal, read_journal
 from tests.parts import ROOT, Vehicle, command, json_lines, stop, until
@@ -83,7 +84,7 @@ def test_a_file_that_cannot_be_used_is_left_alone_and_named(name, tmp_path):
 
     async def run():
         journal = Journal(path, lambda: None)
-        async with journal.running():
+        async with journal.running(Supervisor()):
             journal.put(read_journal(RELEASED)[0])
         return journal.fault
 
