@@ -191,7 +191,7 @@ class Vehicle:
         self.write_config(**{"timing": {"wait_s": 1.0}} | sections)
         process = self._processes.fusion("run", self.config, *arguments, **environment or {})
         self.accept()
-        until(lambda: process.output().count("is open") == 3)
+        until(lambda: process.output().count("is open") >= 3)
         return process
 
     def accept(self):
