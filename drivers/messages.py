@@ -40,6 +40,8 @@ class Position(_Message, frozen=True):
     """Dead reckoning: the device's error counts even where the config gives a smaller one."""
     instrument: Text = ""
     """Tells apart the instruments that share one source."""
+    above_takeoff_m: Height | None = None
+    """Where nothing better is known, the ground is taken to be that far below."""
 
 
 class Attitude(_Message, frozen=True):
@@ -97,6 +99,11 @@ class Observation(_Message, frozen=True):
     """x and y run from 0 to 1 across the image, instead of counting pixels."""
     marked: bool = False
     """A person's own click, which needs no confirmation."""
+    box_px: tuple[Coordinate, Coordinate, Coordinate, Coordinate] | None = None
+    """Left, top, right and bottom. In JSON and CSV it stands for `x_px` and `y_px`, which are then its middle."""
+    frame: Annotated[int, Meta(ge=0, le=2**40)] | None = None
+    file: Text | None = None
+    """In a replay, a video's frame from 0, or a photo's name, stands for the time."""
 
 
 class Range(_Message, frozen=True):
@@ -109,6 +116,8 @@ class Range(_Message, frozen=True):
     calculated: bool = False
     """The sender worked it out from ground of its own, and measured nothing."""
     why_none: Text | None = None
+    gives_ground: bool = False
+    """Where nothing better is known, the rest of its frame is taken to be level with what it hit."""
 
 
 class ClockReading(Struct, frozen=True, gc=False):

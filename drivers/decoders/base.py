@@ -30,6 +30,9 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     missing_tilt_deg: Annotated[float, Meta(gt=0, le=45)] | None = None
     klv_pid: Annotated[int, Meta(ge=0, le=8191)] | None = None
     klv_segment: Annotated[int, Meta(ge=1)] = 1
+    klv_detections: bool | None = None
+    height_datum: Literal["msl", "ellipsoid"] | None = None
+    utc_offset_h: Annotated[float, Meta(ge=-14, le=14)] | None = None
     columns: dict[str, str] | None = None
     units: dict[str, str] | None = None
 

@@ -1,0 +1,1 @@
+"""Photos, video, and the files that detectors write about them."""
