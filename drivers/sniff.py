@@ -10,6 +10,7 @@ from drivers.decoders.lines import FIELDS, TYPES
 from drivers.decoders.mavlink import frame_length
 from drivers.decoders.nmea.framer import TSS1
 from drivers.decoders.siyi import START as SIYI_START
+from drivers.decoders.srt import CUE
 from drivers.decoders.st0601 import KEY
 from drivers.decoders.transport import is_transport_stream
 from drivers.tables import read_header
@@ -29,7 +30,7 @@ _OTHER_FORMATS = [
     (rb"\x89PNG|\xff\xd8\xff|II\*\x00|MM\x00\*|GIF8", "an image"),
     (rb"PK\x03\x04", "a ZIP archive or an Excel workbook; unpack it, or save the sheet as CSV"),
     (rb"%PDF", "a PDF document"),
-    (rb"(?s)....ftyp", "an MP4 video; KLV is read from MPEG-TS"),
+    (rb"(?s)....ftyp", "an MP4 video, which needs its .SRT beside it"),
     (rb"ULog", "a PX4 ULog; MAVLink is read from .tlog files"),
     (rb"\xb5\x62", "u-blox binary (UBX); switch on the receiver's NMEA output"),
     (rb"\s*<", "XML or HTML, such as GPX or KML"),
@@ -50,6 +51,8 @@ def sniff(head: bytes) -> Format | None:
         return Format("ardupilot")
     if KEY in head or is_transport_stream(head):
         return Format("klv")
+    if CUE.search(head[:200]):
+        return Format("srt")
     if _mavlink_frames(head, 8):
         return Format("mavlink", "tlog")
     lines = [line for line in head.splitlines()[:400] if line.strip() and not line.startswith(b"#")]

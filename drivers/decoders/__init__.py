@@ -12,6 +12,7 @@ PROTOCOLS = {
     "klv": "drivers.decoders.klv:KlvDecoder",
     "mavlink": "drivers.decoders.mavlink:MavlinkDecoder",
     "ardupilot": "drivers.decoders.ardupilot:ArdupilotDecoder",
+    "srt": "drivers.decoders.srt:SrtDecoder",
     "siyi": "drivers.decoders.siyi:SiyiDecoder",
 }
 

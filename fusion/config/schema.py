@@ -29,7 +29,7 @@ _ONLY_FOR: dict[str, tuple[str, ...]] = {
     for protocols, keys in {
         ("mavlink", "ardupilot"): ("gimbal_id", "mount_frame"),
         ("mavlink",): ("system_id", "rangefinder_id", "camera_id", "silent"),
-        ("klv",): ("klv_pid", "klv_segment"),
+        ("klv",): ("klv_pid", "klv_segment", "klv_detections"),
         ("csv",): ("columns", "units"),
         ("nmea",): (
             *("altitude", "declination_deg", "vectornav_yaw", "pashr_vendor", "tss1_roll"),
@@ -66,7 +66,7 @@ class Platform(_Section, frozen=True):
 
 class Source(Settings, frozen=True, kw_only=True):
     url: str
-    protocol: Literal["nmea", "json", "csv", "klv", "mavlink", "ardupilot", "siyi"] | None = None
+    protocol: Literal["nmea", "json", "csv", "klv", "mavlink", "ardupilot", "srt", "siyi"] | None = None
     time_offset_s: Annotated[float, Meta(ge=-1e10, le=1e10)] = 0.0
     camera: str | None = None
     antenna_m: Triple | None = None
@@ -288,6 +288,14 @@ class Cot(Credentials, frozen=True, kw_only=True):
             raise ValueError("a TAK Server knows us by our certificate; give cert_file and a key_file with no password")
 
 
+class Video(_Section, frozen=True):
+    """A live picture that no `klv` source carries."""
+
+    url: Annotated[str, Meta(pattern=r"^(udp|rtsps?)://")]
+    camera: str | None = None
+    delay_s: Annotated[float, Meta(ge=0, le=30)] = 0.0
+
+
 class Config(_Section, frozen=True):
     platform: Platform = Platform()
     source: dict[str, Source] = field(default_factory=dict)
@@ -304,6 +312,7 @@ class Config(_Section, frozen=True):
     landmark: dict[str, Landmark] = field(default_factory=dict)
     site: Site | None = None
     base: Mqtt | None = None
+    video: Video | None = None
 
     def brokers(self) -> dict[str, Mqtt]:
         return {key: broker for key, broker in (("mqtt", self.mqtt), ("base", self.base)) if broker}

@@ -192,3 +192,15 @@ def dataflash(seconds=2, week=2409, second=554_418):
 
 
 STREAMS["ardupilot"] = "ardupilot", dataflash(1)
+
+
+def subtitles(count=3, angles="[gb_yaw: 90.0 gb_pitch: -45.0 gb_roll: 0.0]"):
+    return "".join(
+        f"{n + 1}\n00:00:{n // 10:02d},{n % 10}00 --> 00:00:09,000\n<font>FrameCnt: {n}\n2026-03-14 11:20:00.000\n"
+        f"[focal_len: 24.00] [latitude: {47 + n * 1e-5:.6f}] [longitude: 11.000000] [rel_alt: 80.0 abs_alt: 600.0] "
+        f"{angles}</font>\n\n"
+        for n in range(count)
+    ).encode()
+
+
+STREAMS["srt"] = "srt", subtitles()
