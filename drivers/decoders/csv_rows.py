@@ -11,14 +11,14 @@ from drivers.tables import column_name, plain_number, read_header
 from drivers.text import decode_legacy
 
 _TAKEN = FIELDS | {ELAPSED}
-_NUMERIC = re.compile(r"time|elapsed|confidence|zoom_ratio|.*_(deg|m|px)")
+_NUMERIC = re.compile(r"time|elapsed|confidence|zoom_ratio|(?!box).*_(deg|m|px)")
 # Without a `type` column, a row gives a message for each of these that it has a value for.
 _MARKS = {
     "position": ("lat_deg", "lon_deg"),
     "attitude": ("yaw_deg", "pitch_deg"),
     "gimbal": ("az_deg", "el_deg", "fov", "hfov_deg"),
     "joint": ("angle_deg",),
-    "observation": ("x_px", "y_px"),
+    "observation": ("x_px", "y_px", "box_px"),
     "range": ("range_m",),
 }
 
@@ -48,7 +48,7 @@ class CsvDecoder(LineDecoder):
         except (ValueError, csv.Error) as error:
             cause = str(error)
         sighting = re.search(rb"(?i)\b(observation|range)\b", line) or (
-            "type" not in self._columns and {"x_px", "range_m"} & set(self._columns)
+            "type" not in self._columns and {"x_px", "box_px", "range_m"} & set(self._columns)
         )
         return [Problem("malformed", cause, self.line, bool(sighting))] if self._columns else []
 

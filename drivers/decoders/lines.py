@@ -72,6 +72,7 @@ class LineDecoder(Decoder):
                 raise ValueError(f"type is {kind[:40]!r}; it must be one of {', '.join(TYPES)}")
             _allow_partial(TYPES[kind], fields)
             _allow_loose(fields)
+            _allow_box(fields)
             message: Message = msgspec.convert(fields | {"type": kind}, TYPES[kind], strict=False)
             _check_finite(message)
         except (ValueError, msgspec.ValidationError) as error:
@@ -128,6 +129,20 @@ def _allow_loose(fields: dict[str, Any]) -> None:
         fields["id"] = int(name)
     if str(fields.get("confidence")).lower().lstrip("-") in ("nan", "inf", "infinity", "1e999"):
         fields["confidence"] = None
+
+
+def _allow_box(fields: dict[str, Any]) -> None:
+    if (box := fields.get("box_px")) is None:
+        return
+    try:
+        left, top, right, bottom = map(float, re.split(r"[,;\s]+", box.strip("[]() ")) if isinstance(box, str) else box)
+    except (TypeError, ValueError, OverflowError):
+        left = top = right = bottom = math.nan
+    if not (left <= right and top <= bottom):
+        raise ValueError(f"box_px is {str(box)[:60]}; it must be [left, top, right, bottom]")
+    fields["box_px"] = left, top, right, bottom
+    if fields.get("x_px") is None:
+        fields["x_px"], fields["y_px"] = (left + right) / 2, (top + bottom) / 2
 
 
 def _check_finite(message: Message) -> None:

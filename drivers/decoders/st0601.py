@@ -39,6 +39,7 @@ _SEGMENT, _AMEND, _HIGH, _LEAP, _CORRECTION = 100, 101, 104, 136, 137
 _READ = {*_SCALES, _HIGH, _LEAP, _CORRECTION}
 _MEASURED, _IMAGE_INVALID = 0x10, 0x20
 _GROUPS = {"position": (13, 14, 15, 75, _HIGH), "attitude": (5, 6, 7, 90, 91), "gimbal": (18, 19, 20)}
+_OTHER_DETECTOR = "the turret's own detections are left out beside other ones; klv_detections = true admits them"
 _SLOW_S = 1.2  # a group that changes at least this often is being measured at that rate
 
 
@@ -81,6 +82,7 @@ class Sensor:
 
     def __init__(self, settings: Settings) -> None:
         self._segment, self._detections = settings.klv_segment, Detections()
+        self._detects = settings.klv_detections is not False
         self._held: dict[int, _Held] = {}
         self._paces = {name: _Pace() for name in _GROUPS}
         self._clock = 0.0
@@ -109,7 +111,8 @@ class Sensor:
         if az is not None or hfov:
             events.append(Gimbal(az, el, image_roll, when, hfov_deg=hfov, vfov_deg=vfov, relative_to="body"))
         sightings = self._axis(tags, v, sparse, when)
-        sightings += self._detections.read(tags[_VMTI], when, hfov) if _VMTI in tags else []
+        found = self._detections.read(tags[_VMTI], when, hfov) if _VMTI in tags else []
+        sightings += found if self._detects else [unused(_OTHER_DETECTOR)] * len(found)
         if int(v.get(_FLAGS, 0)) & _IMAGE_INVALID:
             return events + [unused("the sender says that its image is not valid")] * len(sightings)
         return events + sightings
@@ -154,7 +157,9 @@ class Sensor:
     def _axis(self, tags: dict[int, bytes], v: dict[int, float], sparse: bool, time: float | None) -> list[Event]:
         """A sender that repeats all but the range has stopped ranging. A frame centre asks for a place."""
         if _RANGE in v and (_RANGE in tags or sparse):
-            return [Range(v[_RANGE], time, calculated=_FLAGS in v and not int(v[_FLAGS]) & _MEASURED)]
+            return [
+                Range(v[_RANGE], time, calculated=_FLAGS in v and not int(v[_FLAGS]) & _MEASURED, gives_ground=True)
+            ]
         if _CENTRE in v and (_CENTRE in tags or sparse):
             return [Range(0.0, time, why_none="the packet has no slant range (tag 21), and there is no [terrain]")]
         return []

@@ -16,6 +16,7 @@ from fusion.adjustment.trust import UNPROVEN, doubt_of, is_proven
 from fusion.adjustment.window import Window
 from fusion.alignment.camera import CameraState
 from fusion.config import Config
+from fusion.geodesy.algebra import Vec
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.budget import Unstated
 from fusion.geolocation.corrections import DRIFT, FOCAL, GROUPS, Estimate
@@ -35,6 +36,7 @@ _QUICK_ROWS = 100  # only a window this small is solved twice, so that no frame 
 _RETRY_S = 0.45  # a frame with no candidates is followed by more of the same
 _UNSTATED_S = 30.0  # a figure that a device gives only now and then is not relied on
 _CLOCK_STEP_S = 30.0  # no frame is this late, so the clock has stepped back
+_LEAST_BASE = 0.3  # of the range: some 17° of parallax
 _MOVING_SIGMAS2 = 20.0  # by chance, one verdict in 20,000
 _CLEAR_LOG_ODDS = 8.0  # a blunder makes posts seem to move as one until the view has turned, so they get the doubt
 
@@ -52,6 +54,7 @@ class Adjuster:
         self._clocked = [False] * len(cameras)
         self.muted, self._logged = False, set[str]()
         self._warnings: dict[str, str] = {}
+        self._first_lens: Vec | None = None
         self._window = Window(size)
         self._corrections: Array = np.zeros(size)
         self._blunders, self._variance_factor = self._window.blunders, 1.0
@@ -92,7 +95,9 @@ class Adjuster:
     def add(self, pose: Pose, detections: Sequence[Detection], followed: Sequence[Followed], find_of: FindOf) -> None:
         """Make a keyframe of a frame, if it has anything that may stand still, and take a step."""
         window = self._window
-        if not (chosen := self._recruiter.choose(pose, detections, followed, anchors_of(window.keyframes), find_of)):
+        if self._too_soon(pose, detections) or not (
+            chosen := self._recruiter.choose(pose, detections, followed, anchors_of(window.keyframes), find_of)
+        ):
             self._due = pose.time + _RETRY_S
             return
         learning = len(self.estimate.columns) or any(self._priors.drift_sigmas(self._unstated, pose))
@@ -113,6 +118,12 @@ class Adjuster:
         except np.linalg.LinAlgError:
             window.keyframes = []
             self._fall_back()
+
+    def _too_soon(self, pose: Pose, detections: Sequence[Detection]) -> bool:
+        """Assumed ground gives the adjustment bearings alone, and those tell nothing until the view has changed."""
+        self._first_lens = self._first_lens or pose.lens
+        travel_m = math.dist(self._first_lens, pose.lens)
+        return all(d.point and d.point.assumed and travel_m < _LEAST_BASE * d.point.range_m for d in detections)
 
     def _prior(self) -> Prior:
         return Prior(self._sigmas, self._blunder_sigmas, self._window.information, self._window.pull)

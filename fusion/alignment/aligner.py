@@ -7,14 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from operator import itemgetter
 
 from drivers.links.address import parse_address
-from drivers.messages import Attitude, Gimbal, Joint, Observation, Position, Problem, Range
+from drivers.messages import Attitude, Gimbal, Joint, Message, Observation, Position, Problem, Range
 from fusion.alignment.clock import SensorClock
 from fusion.alignment.intake import Entry, Intake
 from fusion.alignment.position import SITE
 from fusion.alignment.sensors import Sensors
 from fusion.alignment.series import HISTORY_S, Patience
 from fusion.alignment.waiting import Aligned, Waiting
-from fusion.config import Config
+from fusion.config.schema import Config, Source
 from fusion.geolocation.locator import Sighting, rejection
 from fusion.results import Refusal, Rejected
 
@@ -48,6 +48,13 @@ class Aligner:
             self.sensors.cut(source)
         entries = intake.feed(arrival, data, whole) if data else intake.flush(arrival)
         yield self._take(intake.ration(entries, arrival, self._config.limits.messages_per_s))
+        yield from self.advance(arrival)
+
+    def put(self, arrival: float, source: str, messages: Sequence[Message]) -> Batches:
+        if (intake := self.intakes.get(source)) is None:
+            intake = self.intakes[source] = Intake(source, self._config.source.get(source, Source(url="-")), self.clock)
+        self.waiting.now = arrival
+        yield self._take(intake.take(arrival, messages))
         yield from self.advance(arrival)
 
     def advance(self, now: float) -> Batches:

@@ -194,7 +194,7 @@ class CameraState:
         else:
             aim = self._aim_gimbal(ned_from_body, ned_from_base, span)
         pose = self._place(stamp, place, self._steering(kind, found), ned_from_body, aim, kind == "body")
-        pose.lags_s = lags_s
+        pose.lags_s, pose.above_takeoff_m = lags_s, place.above_takeoff_m
         return pose, Sample(time, pose.lens, aim.ned_from_camera, ned_from_base)
 
     def shot_near(self, pose: Pose) -> Shot | None:
@@ -202,7 +202,7 @@ class CameraState:
         times, window_s = self.shots.times, self._config.timing.range_window_s
         near = range(bisect.bisect_left(times, pose.time - window_s), bisect.bisect_right(times, pose.time + window_s))
         nearest = min(near, key=lambda index: abs(times[index] - pose.time), default=None)
-        if nearest is None or not self.rig.has_range(message := self.shots.samples[nearest]) or message.calculated:
+        if nearest is None or not self.rig.has_range(message := self.shots.samples[nearest]):
             return None
         try:
             return Shot(

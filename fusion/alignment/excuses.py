@@ -20,6 +20,8 @@ class Excuses:
             causes.append((time, cause))
 
     def explain(self, refusal: Refusal, time: float) -> Refusal:
-        causes = reversed(self._causes.get(refusal.reason, deque()))
+        # A gimbal that is heard may need no attitude, so its absence can be why one is asked for.
+        fallback = self._causes.get("no_gimbal") if refusal.reason == "no_attitude" else None
+        causes = reversed(self._causes.get(refusal.reason) or fallback or deque())
         cause = next((cause for at, cause in causes if abs(at - time) < _NEAR_S or not at), None)
         return Refusal(refusal.reason, f"{refusal.detail}; {cause}" if cause else refusal.detail)

@@ -5,7 +5,7 @@ import logging
 import math
 import operator
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
 
@@ -55,6 +55,11 @@ def is_sighting(message: Message | Problem) -> bool:
     return message.sighting if isinstance(message, Problem) else isinstance(message, Observation | Range)
 
 
+def _undated(seen: Observation) -> Observation | Problem:
+    """Live, a detector's own count of frames is only a remark, and the arrival dates the sighting."""
+    return seen
+
+
 class _Instant:
     """Notices when a device says the same kind of thing twice under one time, which must be a later time really."""
 
@@ -92,6 +97,8 @@ class Intake:
         self.decoder = decoder or make_decoder(self.protocol, source)
         self.tally, self.offset = Tally(), ClockOffset()
         self.muted = False
+        self.date: Callable[[Observation], Observation | Problem] = _undated
+        """For an observation that names a frame or a photo in place of a time."""
         self.lines_before = 0
         """Those of the log's earlier files."""
         self.screen: Callable[[list[Entry]], list[Entry]] = self._without_unset_clocks
@@ -116,6 +123,10 @@ class Intake:
         else:
             self.release_at = math.inf
         return entries
+
+    def take(self, arrival: float, messages: Sequence[Message]) -> list[Entry]:
+        """Typed messages, which need no decoding."""
+        return self._stamp(list(messages), arrival)
 
     def release(self, now: float) -> list[Entry]:
         self.release_at = math.inf
@@ -193,6 +204,8 @@ class Intake:
 
     def _stamp_one(self, event: Message | Problem, now: float | None) -> list[Entry]:
         """A message with no time has its arrival's, or in a plain log that of the message before it."""
+        if type(event) is Observation and event.time is None and (event.file or event.frame is not None):
+            event = self.date(event)
         own = now if event.time is None else event.time
         time = self._last_time if own is None else round(own + self._shift_s, 6)
         if not isinstance(event, Problem):
@@ -208,7 +221,11 @@ class Intake:
     def _set_clock(self, events: list[Event], arrival: float) -> None:
         basis = self.decoder.basis
         for event in events:
-            if event.time is None or isinstance(event, Problem) or not (basis or isinstance(event, ClockReading)):
+            if (
+                event.time is None or isinstance(event, Problem) or getattr(event, "marked", False)
+            ):  # a click comes late
+                continue
+            if not (basis or isinstance(event, ClockReading)):
                 continue
             navigation = isinstance(event, Position | Attitude | ClockReading)
             rank = 2 * (basis or TimeBasis.DATED) + navigation

@@ -46,6 +46,7 @@ class Place:
     bend_m: Vec
     unseen_m: float
     height_unstated: bool
+    above_takeoff_m: float | None
 
 
 class Positions:
@@ -120,6 +121,7 @@ class Positions:
         if span.third is not None and not (first.step or span.third.suspect or span.third.step):
             bend_m = scale(sub(span.third.ecef, along(first.ecef, step, span.third_weight)), span.bend)
         horizontal_m, vertical_m = max(self._sigmas(first.message), self._sigmas(second.message))
+        low, high = first.message.above_takeoff_m, second.message.above_takeoff_m
         return Place(
             along(first.ecef, step, span.weight),
             first.antenna_m,
@@ -130,6 +132,7 @@ class Positions:
             bend_m,
             span.unseen(_UNSEEN_MPS2),
             self._config.errors.vertical_m is None and not first.message.sigma_vertical_m,
+            low if low is None or high is None else low + span.weight * (high - low),
         )
 
     def _sigmas(self, message: Position) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """Finds how far along its line of sight each sighting lies: by laser, by the ground, or by triangulation."""
 
+import contextlib
 import dataclasses
 import math
 from collections import deque
@@ -18,8 +19,9 @@ from fusion.geodesy.frames import aer_of
 from fusion.geolocation.bearing import bearing_of
 from fusion.geolocation.budget import RANGE_M, sigma
 from fusion.geolocation.corrections import POSE, Estimate
+from fusion.geolocation.level import SENDERS_GROUND_M, on_level_ground
 from fusion.geolocation.pose import Pose, Shot
-from fusion.geolocation.ray import Point, Ray, axis_ray, pixel_ray
+from fusion.geolocation.ray import Point, Ray, axis_ray, foot_of, pixel_ray
 from fusion.geolocation.sightlines import MAX_SIGHTLINES, Sightlines
 from fusion.geolocation.triangulation import Solution
 from fusion.geolocation.uncertainty import describe, rounded, with_floor
@@ -30,7 +32,6 @@ _RANGED_KEPT = 16
 _FASTEST_MPS = 50.0
 _CLOSING_MPS = 10.0  # one sigma of an object's own speed along the line of sight
 _SHORE_M = -2.0  # models have the sea at 0, give or take a geoid and a tide; lower ground may be its bed
-_SENDERS_GROUND_M = 30.0  # one sigma of a ground that we cannot see: a coarse model, or one typed-in height
 
 Sighting = Observation | Range
 
@@ -120,10 +121,12 @@ class Locator:
                 bearings.append(Detection(observation, self._ray(pose, observation)))
             except Refusal as refusal:
                 located.append(Located(rejection(pose.time, pose.rig.name, observation, refusal)))
-        if shot and bearings and (lent := self._borrow_range(pose, bearings, shot)):
+        if shot and not shot.message.calculated and bearings and (lent := self._borrow_range(pose, bearings, shot)):
             located.append(self._by_laser(bearings.pop(lent[0]).observation, lent[1]))
         if self._ground is None:
-            return located + self._by_triangulation(bearings)
+            levelled = [self._by_level(bearing, shot) for bearing in bearings]
+            rest = [bearing for bearing, found in zip(bearings, levelled, strict=True) if not found]
+            return [*located, *filter(None, levelled), *self._by_triangulation(rest)]
         for bearing in bearings:
             try:
                 located.append(self._by_ground(bearing.observation, bearing.ray))
@@ -151,8 +154,28 @@ class Locator:
             fix.flags = ("beyond_terrain",)
         return located
 
+    def _by_level(self, bearing: Detection, shot: Shot | None) -> Located | None:
+        if not (bearing.ray.pose.above_takeoff_m or (shot and shot.message.gives_ground)):
+            return None
+        sighting, ray = self._footed(bearing.observation, bearing.ray)
+        if not (point := on_level_ground(ray, shot, self._range_sigma_m(shot.message) if shot else 0.0)):
+            return None
+        located = _located(sighting, point, "surface")
+        assert isinstance(located.answer, Fix)
+        located.answer.flags = ("assumed_ground",)
+        return located
+
+    def _footed(self, sighting: Sighting, ray: Ray) -> tuple[Sighting, Ray]:
+        """What stands on the ground is placed by its foot."""
+        if isinstance(sighting, Observation) and sighting.box_px:
+            with contextlib.suppress(Refusal):
+                footed = foot_of(sighting, ray.pose)
+                return footed, pixel_ray(ray.pose, footed, self._config.errors.pixel_px)
+        return sighting, ray
+
     def _by_ground(self, sighting: Sighting, ray: Ray) -> Located:
         assert self._ground
+        sighting, ray = self._footed(sighting, ray)
         hit = self._ground.cast(ray.pose.lens, ray.direction, *self._vertical_errors(ray))
         if hit.lens != ray.pose.lens:
             ray = dataclasses.replace(ray, pose=dataclasses.replace(ray.pose, lens=hit.lens))
@@ -210,7 +233,8 @@ class Locator:
         ray, apart_s = bearings[index].ray, abs(shot.pose.time - pose.time)
         shot_m = shot.message.range_m * pose.range_scale
         beam_rad = pose.rig.config.beam_mrad / 2000 + 3 * max(map(norm, ray.pixel_errors))
-        if off_axis[index] > beam_rad:
+        # Such a range is mostly the ground's. Lent, it would make a box leap between its foot and its middle.
+        if off_axis[index] > beam_rad or (shot.message.gives_ground and bearings[index].observation.box_px):
             return None
         # The gimbal may have swung between the two instants, so the lit spot must also lie on this ray.
         spot = sub(Point(axis_ray(shot.pose), shot_m, 0.0).ecef, pose.lens)
@@ -225,7 +249,7 @@ class Locator:
 
 def _by_senders_ground(sighting: Sighting, ray: Ray, range_m: float) -> Located:
     steepness = max(abs(dot(ray.direction, ray.pose.ned_from_ecef[2])), 1e-3)
-    sigma_m = min(math.hypot(0.1 * range_m, _SENDERS_GROUND_M / steepness), 0.5 * range_m)
+    sigma_m = min(math.hypot(0.1 * range_m, SENDERS_GROUND_M / steepness), 0.5 * range_m)
     fix = _located(sighting, Point(ray, range_m, sigma_m), "laser").answer
     assert isinstance(fix, Fix)
     fix.flags = ("calculated_range",)

@@ -88,6 +88,7 @@ class Pose:
     rates: Rates = AT_REST
     jitter_s: float = 0.0
     residual: Residual | None = None
+    above_takeoff_m: float | None = None
 
     @property
     def raw(self) -> "Pose":

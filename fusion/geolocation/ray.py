@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from drivers.messages import Observation
@@ -31,6 +32,8 @@ from fusion.geolocation.uncertainty import covariance_of
 from fusion.results import Refusal
 
 _OVERHANG = 0.1  # a box's centre may lie this fraction of the image outside it
+_BOX_SHARE = 0.05  # of its size, by which a detector's box wanders on its object
+_STEEP = 0.3  # within 17° of straight down, no edge is plainly the lowest
 
 
 @dataclass(slots=True)
@@ -66,6 +69,18 @@ def axis_ray(pose: Pose) -> Ray:
     return Ray(pose, pose.camera_from_ecef[0])
 
 
+def foot_of(observation: Observation, pose: Pose) -> Observation:
+    """The middle of a box's lowest edge; in a rolled image that may be any. A point given beside the box is kept."""
+    assert observation.box_px
+    (left, top, right, bottom), x, y = observation.box_px, observation.x_px, observation.y_px
+    if not (math.isclose(x, (left + right) / 2, abs_tol=1e-6) and math.isclose(y, (top + bottom) / 2, abs_tol=1e-6)):
+        return observation
+    _, rightwards, downwards = apply(pose.camera_from_ecef, pose.ned_from_ecef[2])
+    edges = {(x, bottom): max(downwards, _STEEP), (x, top): -downwards, (right, y): rightwards, (left, y): -rightwards}
+    x, y = max(edges, key=edges.__getitem__)
+    return msgspec.structs.replace(observation, x_px=x, y_px=y)
+
+
 def pixel_ray(pose: Pose, observation: Observation, sigma_px: float) -> Ray:
     """Raises Refusal."""
     rig = pose.rig
@@ -75,6 +90,11 @@ def pixel_ray(pose: Pose, observation: Observation, sigma_px: float) -> Ray:
     if abs(x_px / width - 0.5) > 0.5 + _OVERHANG or abs(y_px / height - 0.5) > 0.5 + _OVERHANG:
         raise Refusal("bad_pixel", f"pixel ({x_px:g}, {y_px:g}) is outside the {width} × {height} image")
     lens, axes = rig.lens(pose.zoom), pose.camera_from_ecef
+    if box := observation.box_px:
+        across, down = rig.size_px if observation.unit_image else (1, 1)
+        sigma_px = math.hypot(
+            sigma_px, _BOX_SHARE * math.sqrt(abs((box[2] - box[0]) * across * (box[3] - box[1]) * down))
+        )
     try:
         ray, right, lower = (
             lens.ray(math, x_px, y_px),
@@ -106,6 +126,8 @@ class Point:
     ground_error: Vec = ZERO
     ranged: bool = False
     """The range was measured, so an error of the rangefinder's scale moves it."""
+    assumed: bool = False
+    """On level ground that nobody has measured."""
 
     @property
     def ecef(self) -> Vec:

@@ -17,6 +17,7 @@ from fusion.tracking.measurements import SmoothedRay
 SAME_ID_SCORE = 12.0
 """Log odds. A detector's id outweighs any fit but an impossible one."""
 _OTHER_ID_SCORE, _OTHER_LABEL_SCORE = -3.0, -4.0  # detectors change an id one time in twenty, and a label more seldom
+_USUAL_GROWTH = math.log(1.5)  # from frame to frame; a box that changes more is hidden in part, or another object's
 _MAX_LABELS, _LABEL_MEMORY = 8, 0.9
 _USUAL_ODDS = math.log(SEEN_AFTER_MISSES[0] / (1 - SEEN_AFTER_MISSES[0]))
 _HISTORY = (1 << 256) - 1
@@ -90,12 +91,16 @@ class Record:
         return self.views.get(camera) or self.views.setdefault(camera, View())
 
     def affinity(self, camera: str, observation: Observation) -> float:
-        """Log odds from names alone. Each camera's detector has its own ids."""
+        """Log odds from names, and from a box's height. Each camera's detector has its own ids."""
         score = 0.0
         if observation.id is not None and (known := self.view(camera).id) is not None:
             score += SAME_ID_SCORE if observation.id == known else _OTHER_ID_SCORE
         if observation.label is not None and self.label is not None and observation.label != self.label:
             score += _OTHER_LABEL_SCORE
+        if observation.box_px and (last := self.view(camera).detection) and last.observation.box_px:
+            (_, top, _, bottom), (_, was_top, _, was_bottom) = observation.box_px, last.observation.box_px
+            growth = abs(math.log((abs(bottom - top) + 1e-9) / (abs(was_bottom - was_top) + 1e-9)))
+            score += max(_OTHER_LABEL_SCORE * max(growth / _USUAL_GROWTH - 1, 0.0), _OTHER_LABEL_SCORE)
         return score
 
     def odds_of_being_seen(self, camera: str) -> float:
