@@ -7,7 +7,20 @@ import sys
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-NAMES = ("accuracy", "seeds", "search", "geodesy", "replay", "tracking", "terrain", "live", "radio", "page", "memory")
+NAMES = (
+    "accuracy",
+    "seeds",
+    "search",
+    "geodesy",
+    "replay",
+    "photos",
+    "tracking",
+    "terrain",
+    "live",
+    "radio",
+    "page",
+    "memory",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"{', '.join(unknown)}: choose from {', '.join(NAMES)}")

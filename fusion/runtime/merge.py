@@ -12,6 +12,7 @@ from drivers.decoders import make_decoder
 from drivers.decoders.base import TimeBasis
 from drivers.logfile import LogFile
 from drivers.messages import Problem
+from drivers.pictures.album import Derived
 from drivers.times import DAY_S, GPS_EPOCH_S, nearest_day, undo_rollover
 from fusion.alignment.clock import SensorClock
 from fusion.alignment.intake import Entry, Intake
@@ -50,6 +51,9 @@ class Reader:
         self._stamp: float | None = None
         # A log with the host's stamps shares a clock with the others, so it may not be read far ahead of them.
         self._wild = self.intake.screen = WildTimes(self.intake.report, 20 if log.format.stamps else READ_AHEAD)
+        if isinstance(log, Derived):  # a folder of photos may well span years
+            self._wild.finish()
+            self.intake.screen = list
 
     def glimpse(self) -> None:
         """For a reading that is thrown away."""
@@ -61,6 +65,7 @@ class Reader:
         for delivery in self._deliveries:
             if isinstance(delivery, Problem):
                 self.intake.report(delivery)
+                entries += [(0.0, self.intake.name, delivery)] * delivery.sighting
                 continue
             self._stamp, data = delivery
             if self.log.paths[1:]:

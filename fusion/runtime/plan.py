@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from drivers.links.address import parse_address, redact
 from drivers.logfile import LogFile, UnreadableLog
+from drivers.pictures.album import Album
 from drivers.tables import column_name, read_header
 from fusion.config import Config, ConfigError, load_config
 from fusion.config.files import FILE_NAME
@@ -18,6 +19,7 @@ from fusion.config.overlay import Overlay, load_overlay
 from fusion.config.schema import Source
 from fusion.runtime import rotation, series
 from fusion.runtime.logs import printable
+from fusion.runtime.media import Media, open_album
 
 log = logging.getLogger("fusion")
 
@@ -34,6 +36,7 @@ class Plan:
     """For each log that took the settings of one of the config's sources, that source's name."""
     overlay: Overlay | None = None
     """A calibration, to be laid over whichever config applies."""
+    album: Album = field(default_factory=Album)
     later: list["Plan"] = field(default_factory=list)
     """More drives, each replayed by itself after this one."""
 
@@ -73,6 +76,7 @@ def _is_drive(path: Path) -> bool:
 
 def _plan_of(paths: Sequence[Path], override: Config | None, overlay: Overlay | None) -> Plan:
     plan, loose = Plan(override, overlay=overlay), dict[Path, bool]()
+    media = Media()
     for path in paths:
         if not path.exists() and not series.is_recording(path):
             raise ConfigError(f"{redact(str(path))}: no such file or folder")
@@ -80,6 +84,7 @@ def _plan_of(paths: Sequence[Path], override: Config | None, overlay: Overlay | 
             _add_config(plan, path / FILE_NAME if path.is_dir() else path)
         elif path.is_dir():
             files = sorted(each for each in path.iterdir() if each.is_file() and not each.name.startswith("."))
+            files += sorted(each for each in path.glob("labels/*.txt") if each.is_file())
             plan.recordings += (recordings := [each for each in files if series.is_recording(each)])
             loose |= {} if recordings else dict.fromkeys(files, False)
         elif series.is_recording(path):
@@ -88,17 +93,21 @@ def _plan_of(paths: Sequence[Path], override: Config | None, overlay: Overlay | 
             loose[path] = True
         else:
             raise ConfigError(f"{path} is no regular file; a log is read twice, so save a pipe's output first")
-    _add_logs(plan, loose)
-    used = [*plan.recordings, *(each for _, file in plan.logs.values() for each in file.paths)]
+    _add_logs(plan, media.take(loose))
+    used = [*plan.recordings, *media.paths(), *(each for _, file in plan.logs.values() for each in file.paths)]
     for folder in (path for path in paths if path.is_dir() and not _is_drive(path)):
-        if not any(each.parent == folder for each in used):
+        if not any(folder in (each.parent, each.parent.parent) for each in used):
             raise UnreadableLog(f"{folder}: nothing usable; it holds no {FILE_NAME}, recording or log")
     plan.recordings = sorted(set(plan.recordings), key=series.order)
-    if plan.recordings and plan.logs:
+    if plan.recordings and (plan.logs or media.paths()):
         raise ConfigError("a recording and plain logs cannot be replayed together")
     plan.inputs += used
-    if plan.logs:
+    if plan.logs or media.paths():
+        config = plan.config or Config()
         _apply_settings(plan)
+        plan.album, plan.config = open_album(media, plan.logs, config)
+        if not plan.logs:
+            raise UnreadableLog(f"{media.paths()[0]}: nothing usable; a video needs its .SRT beside it")
     return plan
 
 
@@ -185,7 +194,6 @@ def _apply_settings(plan: Plan) -> None:
             plan.configured_as[name] = key = (named or list(alike.values()))[0]
             own = sources[key]
         plan.logs[name] = replace(with_protocol(own, file.format.protocol, file.path), url=str(file.path)), file
-    plan.config = replace(config, source={name: source for name, (source, _) in plan.logs.items()})
 
 
 def with_protocol(source: Source, protocol: str | None, where: Path | str) -> Source:

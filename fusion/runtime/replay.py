@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import logging
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from datetime import UTC, date, datetime
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import msgspec
 
 from drivers.logfile import UnreadableLog
 from drivers.sniff import describe, sniff
-from fusion.alignment.intake import Intake
+from fusion.alignment.intake import Entry, Intake
 from fusion.config import Config
 from fusion.config.files import public_table
 from fusion.config.overlay import laid_over
@@ -52,6 +52,8 @@ class Replay:
         self.plan, self.summary, self._quiet = plan, Summary(), quiet
         self.done = 0.0
         self.intakes: list[Intake] = []
+        self.tap: Callable[[list[Entry]], None] = lambda entries: None
+        """Sees the messages of plain logs."""
         self._running: Session | None = None
         self._noon = datetime(day.year, day.month, day.day, 12, tzinfo=UTC).timestamp() if day else None
 
@@ -90,12 +92,13 @@ class Replay:
         readers = open_readers({name: (config.source[name], log) for name, (_, log) in plan.logs.items()}, self._noon)
         self.intakes = [reader.intake for reader in readers]
         for intake in self.intakes:
-            intake.muted = self._quiet
+            intake.muted, intake.date = self._quiet, plan.album.date
         run_id = _digest(config, *(reader.log.head for reader in readers))
         engine, size = self._session(config, run_id).engine, sum(reader.log.size for reader in readers)
         try:
             for entries in merge(readers):
                 self.done = (number + sum(each.log.position for each in readers) / size) / (1 + len(self.plan.later))
+                self.tap(entries)
                 yield engine.steps(engine.aligner.ingest(entries))
             empty = [_why_empty(reader) for reader in readers if not reader.intake.tally.messages]
             if len(empty) == len(readers):
@@ -163,7 +166,11 @@ class Replay:
 
 def _digest(config: Config, *contents: bytes) -> str:
     """A run id that is the same wherever the same input is replayed."""
-    table = {key: value for key, value in public_table(config).items() if key not in ("mqtt", "base", "record", "cot")}
+    table = {
+        key: value
+        for key, value in public_table(config).items()
+        if key not in ("mqtt", "base", "video", "record", "cot")
+    }
     table.get("search", {}).pop("path", None)
     table["source"] = [source | {"url": "", "login": None} for source in table.get("source", {}).values()]
     return hashlib.sha256(b"".join((msgspec.json.encode(table), *contents))).hexdigest()[:12]
