@@ -4,14 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from drivers.pictures.frames import frames
     from fusion.applications.crests import crest
+    from fusion.applications.locating import locate
     from fusion.applications.lookup import measure
     from fusion.applications.pointing import point
     from fusion.applications.sensitivity import coverage
     from fusion.config import Config, ConfigError, load_config
+    from fusion.config.files import make_config
     from fusion.engine import Engine
     from fusion.mqtt.subscriber import subscribe, subscribe_finds
-    from fusion.results import Find, Fix, Footprint, Platform, Rejected, Searched, Track
+    from fusion.results import Find, Fix, Footprint, Platform, Refusal, Rejected, Searched, Track
     from fusion.runtime.replay import replay
 
 __all__ = [
@@ -22,12 +25,16 @@ __all__ = [
     "Fix",
     "Footprint",
     "Platform",
+    "Refusal",
     "Rejected",
     "Searched",
     "Track",
     "coverage",
     "crest",
+    "frames",
     "load_config",
+    "locate",
+    "make_config",
     "measure",
     "point",
     "replay",
@@ -37,6 +44,9 @@ __all__ = [
 
 # Imported on first use, so that `fusion.geodesy` and a subscriber each load only what they need.
 _HOMES = {
+    "drivers.pictures.frames": ("frames",),
+    "fusion.applications.locating": ("locate",),
+    "fusion.config.files": ("make_config",),
     "fusion.applications.crests": ("crest",),
     "fusion.applications.lookup": ("measure",),
     "fusion.applications.pointing": ("point",),
@@ -44,7 +54,7 @@ _HOMES = {
     "fusion.config": ("Config", "ConfigError", "load_config"),
     "fusion.engine": ("Engine",),
     "fusion.mqtt.subscriber": ("subscribe", "subscribe_finds"),
-    "fusion.results": ("Find", "Fix", "Footprint", "Platform", "Rejected", "Searched", "Track"),
+    "fusion.results": ("Find", "Fix", "Footprint", "Platform", "Refusal", "Rejected", "Searched", "Track"),
     "fusion.runtime.replay": ("replay",),
 }
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drivers.messages import Message
 from fusion.adjustment.adjuster import Adjuster
 from fusion.alignment.aligner import Aligner, Batches
 from fusion.alignment.intake import Entry
@@ -81,6 +82,21 @@ class Engine:
     def feed(self, arrival: float, source: str, data: bytes, datagram: bool | None = None) -> list[Result]:
         """Live: take a source's bytes. No bytes means that its link was cut."""
         return results_of(self.steps(self.aligner.feed(arrival, source, data, datagram)))
+
+    def put(self, arrival: float, *messages: Message, source: str = "program") -> list[Result]:
+        """Live: take typed messages. The source need not be in the config."""
+        return results_of(self.steps(self.aligner.put(arrival, source, messages)))
+
+    def click(self, frame: Frame) -> list[Result]:
+        """A person's sighting in a frame that is long past. It makes a find, and leaves the tracks alone."""
+        step = self._locate(frame)
+        assert step.pose
+        self.finder.take_clicks(step.detections)
+        step.results.extend(self.finder.news(self._time))
+        return self._numbered(step).results
+
+    def corrected(self, pose: Pose) -> Pose:
+        return self._estimate.correct(pose)
 
     def advance(self, now: float) -> list[Result]:
         """Live: let time pass. It need be called only at `next_deadline`."""

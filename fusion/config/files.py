@@ -67,12 +67,19 @@ def config_from_table(table: dict[str, Any], origin: str) -> Config:
         raise ConfigError(f"{origin}: {explain(table, Config) or error}") from None
 
 
+def make_config(**sections: Any) -> Config:
+    """From the tables that a config file has, as dicts. Raises ConfigError."""
+    return config_from_table(sections, "the config")
+
+
 def public_table(config: Config) -> dict[str, Any]:
     """The config as plain data, with user names and passwords taken out of its URLs."""
     table: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(config))
     for section in (*table.get("source", {}).values(), table.get("mqtt"), table.get("base"), table.get("cot")):
         if section and parse_address(section["url"]).scheme not in ("file", "serial"):
             section["url"] = re.sub(r"://[^/]*@", "://", section["url"])
+    if video := table.get("video"):
+        video["url"] = re.sub(r"://[^/]*@", "://", video["url"])
     return table
 
 

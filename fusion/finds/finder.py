@@ -106,6 +106,9 @@ class Finder:
             loose = [each for each in detections if id(each) not in taken and (slow or each.observation.marked)]
             self._take_loose(loose, [item.survivor() for item in in_frame] if loose else [])
 
+    def take_clicks(self, detections: Sequence[Detection]) -> None:
+        self._take_loose(list(detections), [])
+
     def news(self, time: float, last: bool = False) -> list[Find | Removed]:
         """Close what has ended, and give what subscribers should hear."""
         if abs(time - self._ticked) < _TICK_S and not (last or self.urgent):
