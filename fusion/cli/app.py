@@ -9,6 +9,11 @@ from fusion.cli import calibrate, convert, live, places, replay, subscribe
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
+def _summary(command: object) -> str:
+    """Unless it is given, the list of commands cuts it off."""
+    return (command.__doc__ or "").partition("\n")[0]
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
@@ -34,8 +39,8 @@ for command in (
     calibrate.calibrate,
     subscribe.schema,
 ):
-    app.command()(command)
-app.command("map")(subscribe.live_map)
+    app.command(short_help=_summary(command))(command)
+app.command("map", short_help=_summary(subscribe.live_map))(subscribe.live_map)
 for calculator in (
     convert.convert,
     places.measure,
@@ -43,4 +48,4 @@ for calculator in (
     places.crest,
     places.coverage,
 ):  # their arguments may begin with a minus sign
-    app.command(context_settings={"ignore_unknown_options": True})(calculator)
+    app.command(short_help=_summary(calculator), context_settings={"ignore_unknown_options": True})(calculator)

@@ -5,7 +5,7 @@ import importlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from msgspec.structs import replace
@@ -17,6 +17,7 @@ from fusion.cli.common import (
     MarksOption,
     OutOption,
     PortOption,
+    TilesOption,
     credentials,
     reader_may_leave,
     run_until_signal,
@@ -26,11 +27,19 @@ from fusion.config import Config, ConfigError, load_config
 from fusion.config.schema import Record
 from fusion.exports.summary import Summary
 
+if TYPE_CHECKING:
+    import asyncio
+
 
 def run(
     path: ConfigPath,
     record: Annotated[Path | None, typer.Option(metavar="FILE.mcap", help="Record all input and results.")] = None,
     out: OutOption = None,
+    show_map: Annotated[bool, typer.Option("--map", help="Serve a map too, with the camera's picture.")] = False,
+    host: HostOption = "127.0.0.1",
+    port: PortOption = None,
+    tiles: TilesOption = None,
+    allow_marks: MarksOption = False,
 ) -> None:
     """Run on the vehicle, until Ctrl-C or SIGTERM."""
     from fusion.exports.files import open_outputs
@@ -45,7 +54,7 @@ def run(
         if record.suffix != ".mcap":
             raise ConfigError(f"--record {record}: the name must end in .mcap")
         config = replace(config, record=replace(config.record or Record(path=""), path=str(record.absolute())))
-    if not (config.brokers() or config.cot or config.record or out):
+    if not (config.brokers() or config.cot or config.record or out or show_map):
         say([f"{path} has no [mqtt] section and there is no --out, so results go nowhere."])
     outboxes = {
         key: _state(config, path, "outbox" if key == "mqtt" else f"{key}.outbox", broker.outbox)
@@ -57,7 +66,20 @@ def run(
         reader_may_leave(),
         open_outputs(out or [], [path], summary, live=True, keep=True) as formats,
     ):
-        run_until_signal(lambda stop: Live(config, stop, summary, formats, outboxes, journal).run())
+
+        async def main(stop: "asyncio.Event") -> None:
+            live = Live(config, stop, summary, formats, outboxes, journal)
+            if not show_map:
+                await live.run()
+                return
+            from fusion.runtime.live_map import run_with_map
+            from fusion.web.server import Site
+            from fusion.web.tiles import Tiles
+
+            site = Site(host, port, Tiles(tiles) if tiles else None, allow_marks=allow_marks)
+            await run_with_map(live, site, lambda address: say([f"The map is at {address}"], out))
+
+        run_until_signal(main)
     with contextlib.suppress(OSError):  # a log that cannot be written is no failure of the run
         say(summary.lines(), out)
 

@@ -36,11 +36,15 @@ from fusion.results import Result
 if TYPE_CHECKING:
     import asyncio
 
+    from fusion.web.pane import Pane
+
 _WHEN = "ISO 8601, seconds since 1970, or seconds from the start"
 
 
 def replay(
-    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="A folder, a config, a recording, or logs.")],
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="PATH...", help="A folder, a config, a recording, logs, photos or a video.")
+    ],
     config: ConfigOption = None,
     calibration: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Lay what fusion calibrate printed over the config.")
@@ -66,6 +70,10 @@ def replay(
     port: PortOption = None,
     tiles: TilesOption = None,
     allow_marks: MarksOption = False,
+    clicks: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.jsonl", help="Add the map's clicks to this file, to replay with the pictures."),
+    ] = None,
 ) -> None:
     """Replay logs or a recording."""
     from fusion.exports.files import open_outputs
@@ -83,12 +91,22 @@ def replay(
         raise ConfigError("--map plays by itself; to see what a replay publishes, run fusion map beside it")
     theatre = _Theatre(speed or 1.0, host, port, tiles, allow_marks) if show_map else None
     run = Replay(make_plan(paths, config, calibration), date)
+    pane, album = None, run.plan.album
+    if (album.photos or album.video is not None) and (theatre or any(n.lower().endswith(".html") for n in out or ())):
+        from fusion.runtime.replay_pane import ReplayPane
+
+        pane = ReplayPane(run, clicks)
+        run.summary.crop = pane.crop
+        if theatre:
+            run.tap, pane.on_results, theatre.pane = pane.keep, theatre.player.add_late, pane
     gc.set_threshold(100_000)  # the pipeline makes next to no cycles, and by default is searched for them often
     with reader_may_leave(), open_outputs(out or [], run.plan.inputs, run.summary) as formats, _progress() as show:
 
         def write(results: Sequence[Result]) -> None:
             run.summary.count(results)
             show(run.done)
+            if pane:
+                pane.sightings.add(results)
             if theatre:
                 theatre.player.write(results)
             for each in formats:
@@ -113,13 +131,17 @@ class _Theatre:
         from fusion.web.server import Site
         from fusion.web.tiles import Tiles
 
+        self.pane: Pane | None = None
         self.player, self._site = Player(speed), Site(host, port, Tiles(tiles) if tiles else None, None, allow_marks)
 
     async def show(self, stop: "asyncio.Event", terrain: Terrain | None, out: list[str] | None) -> None:
         from fusion.web.server import serve
 
         async with serve(
-            self.player.board, dataclasses.replace(self._site, terrain=terrain), self.player.mark, self.player.control
+            self.player.board,
+            dataclasses.replace(self._site, terrain=terrain, pane=self.pane),
+            self.player.mark,
+            self.player.control,
         ) as address:
             say([f"The map is at {address}"], out)
             await until(stop, self.player.play())

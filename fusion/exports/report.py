@@ -1,5 +1,6 @@
 """The report: one HTML file with no script, that needs nothing from outside."""
 
+import base64
 from collections.abc import Iterable, Sequence
 from importlib import resources
 from typing import BinaryIO, Generic, TypeVar
@@ -73,6 +74,7 @@ class Report:
             "tracks": summary.tracks,
             "rejected": summary.rejections.total(),
         }
+        find_rows = (_find_row(find, summary.crop(find) if n < MAX_CROPS else None) for n, find in enumerate(finds))
         overview = charts.search_view(self._vehicle.items, summary.search.finds(), areas)
         detail = charts.track_view(self._fixes.items, tracks)
         errors = charts.error_chart({name: sample.items for name, sample in self._errors.items()}, start, end)
@@ -84,7 +86,7 @@ class Report:
 <h1>EOIR Fusion report: {name}</h1><p>{_utc(start)} to {_utc(end)} UTC</p>
 <div class="totals">{"".join(f"<div><b>{count:,}</b>{what}</div>" for what, count in totals.items())}</div>
 <h2>Finds</h2><p>Each is in its CE90 circle. Blue is the vehicle, and green the ground that was seen.</p>
-{overview or "<p>No positions.</p>"}{_table(_FIND_COLUMNS, map(_find_row, finds))}
+{overview or "<p>No positions.</p>"}{_table(_FIND_COLUMNS, find_rows)}
 <h2>Searched ground</h2>{_table(("At this or finer", "Area"), map(_area_row, areas[::-1]))}
 <h2>Tracks</h2><p>Grey are the fixes. A track ends in its CE90 circle.</p>{detail}{self._track_table(summary.tracks)}
 <h2>Error over time</h2><p>CE90 of the fixes (grey) and the tracks (orange).</p>{errors or "<p>No fixes.</p>"}
@@ -110,13 +112,15 @@ class Report:
         return table + (f"<p>These are the first {MAX_TRACKS} of {total}.</p>" if total > MAX_TRACKS else "")
 
 
+MAX_CROPS = 300
 _FIND_COLUMNS = ("Find", "Position", "CE90 m", "MSL m", "Seen", "Sightings", "Remarks")
 
 
-def _find_row(find: Find) -> Sequence[str]:
+def _find_row(find: Find, crop: bytes | None) -> Sequence[str]:
     place = f"{find.lat_deg:.6f},{find.lon_deg:.6f}"
     return (
-        f"<strong>{xml_text(name_of(find))}</strong>",
+        f"<strong>{xml_text(name_of(find))}</strong>"
+        + (f'<br><img alt="" src="data:image/jpeg;base64,{base64.b64encode(crop).decode()}">' if crop else ""),
         f'<a href="geo:{place};u={find.ce90_m:.1f}">{place.replace(",", ", ")}</a>',
         f"{find.ce90_m:.1f}",
         f"{find.msl_m:.1f}",

@@ -1,11 +1,11 @@
 """What a run amounted to."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from fusion.exports.search import Search, area_words
-from fusion.results import REASONS, Adjustment, Fix, Platform, Rejected, Result, Track
+from fusion.results import REASONS, Adjustment, Find, Fix, Platform, Rejected, Result, Track
 
 
 @dataclass(slots=True)
@@ -34,6 +34,8 @@ class Summary:
     dropped: Counter[str] = field(default_factory=Counter)
     adjustment: Adjustment | None = None
     search: Search = field(default_factory=Search)
+    crop: Callable[[Find], bytes | None] = lambda find: None
+    """A small JPEG of a find, where there are pictures."""
     _open: set[str] = field(default_factory=set)
 
     def count(self, results: Iterable[Result]) -> None:

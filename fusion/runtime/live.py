@@ -9,7 +9,7 @@ import math
 import secrets
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import msgspec
@@ -18,6 +18,7 @@ from drivers.decoders import make_decoder
 from drivers.links.address import parse_address, redact
 from drivers.links.link import Link
 from drivers.links.supervisor import Supervisor
+from drivers.messages import Observation
 from fusion.config import Config, ConfigError
 from fusion.exports.cot import CotSender
 from fusion.exports.files import Format
@@ -30,7 +31,7 @@ from fusion.runtime.health import Watch, notify_systemd
 from fusion.runtime.inbox import PIECE_BYTES, Inbox
 from fusion.runtime.journal import Journal
 from fusion.runtime.recorder import Recorder
-from fusion.runtime.session import ADVANCE, CLEAR, CLOSE, MARK, RESTORE, Event, Session, summarise
+from fusion.runtime.session import ADVANCE, CLEAR, CLOSE, MARK, RESTORE, SEE, Event, Session, summarise
 from fusion.runtime.sinks import Files
 
 log = logging.getLogger("fusion")
@@ -63,15 +64,19 @@ class Live:
                 broker,
                 config.platform.id,
                 run_id,
-                self._sensor_time,
+                self.sensor_time,
                 (outboxes or {}).get(key),
-                on_mark=self._mark,
+                on_mark=self.mark,
                 fresh=not journal,
                 on_rival=self._give_way,
             )
             for key, broker in config.brokers().items()
         }
         self._rival: NameTaken | None = None
+        self.taps: dict[str, Callable[[bytes], None]] = {}
+        """Each gets a source's bytes as well."""
+        self.listeners: list[Callable[[Sequence[Result]], None]] = []
+        self.on_health: Callable[[Health], None] = lambda health: None
         self._journal = Journal(journal, self._clear) if journal else None
         self._recorder = Recorder(config.record, config, run_id) if config.record else None
         self._cot = CotSender(config.cot) if config.cot else None
@@ -130,7 +135,10 @@ class Live:
         if self._journal and self._journal.take_request():
             self._clear()
 
-    def _mark(self, mark: Mark) -> None:
+    def see(self, observation: Observation) -> None:
+        self._submit(Event(self._now_ns(), None, SEE + msgspec.json.encode(observation)))
+
+    def mark(self, mark: Mark) -> None:
         self._submit(Event(self._now_ns(), None, MARK + msgspec.json.encode(mark)))
 
     def _clear(self) -> None:
@@ -140,7 +148,7 @@ class Live:
     def _now_ns(self) -> int:
         return self._epoch_ns + time.monotonic_ns()
 
-    def _sensor_time(self) -> float:
+    def sensor_time(self) -> float:
         return self._now_ns() / 1e9 + self.session.engine.clock.offset_s
 
     def _link(self, name: str) -> Link:
@@ -148,12 +156,17 @@ class Live:
         datagrams, decoder = parse_address(source.url).datagrams, make_decoder(source.protocol or "json", source)
         return Link(
             source.url,
-            lambda data: self._submit(Event(self._now_ns(), name, data, datagrams)),
+            functools.partial(self._on_data, name, datagrams),
             functools.partial(self._on_state, name, datagrams),
             credentials=source.login,
             requests=decoder.REQUESTS,
             asker=decoder.asker(),
         )
+
+    def _on_data(self, name: str, datagrams: bool, data: bytes) -> None:
+        self._submit(Event(self._now_ns(), name, data, datagrams))
+        if tap := self.taps.get(name):
+            tap(data)
 
     def _on_state(self, name: str, datagrams: bool, fault: str | None) -> None:
         watch, url = self.watches[name], redact(self.config.source[name].url)
@@ -222,6 +235,8 @@ class Live:
         if results:
             self._longest_work_ns = max(self._longest_work_ns, self._now_ns() - event.arrival_ns)
             self.summary.count(results)
+            for listener in self.listeners:
+                listener(results)
             for keeper in (self._files, self._journal):
                 if keeper:
                     keeper.put(results)
@@ -241,7 +256,7 @@ class Live:
     async def _keep_reporting(self) -> None:
         began = time.monotonic()
         while True:
-            health = self.health()
+            self.on_health(health := self.health())
             for publisher in self._publishers.values():
                 publisher.put(health)
             if not self._tasks.faults() and (self._busy_since is None or time.monotonic() - self._busy_since < 5):
@@ -274,7 +289,7 @@ class Live:
         adjustment = engine.adjuster.findings()
         wait_s, waiting.longest_wait_s = waiting.longest_wait_s, None
         return Health(
-            time=round(self._sensor_time(), 6),
+            time=round(self.sensor_time(), 6),
             platform=self.config.platform.id,
             run_id=engine.run_id,
             sources={name: watch.health(engine.intakes.get(name), now) for name, watch in self.watches.items()},

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from drivers.messages import Observation
 from fusion.alignment.intake import Intake
 from fusion.config import Config
 from fusion.engine import Engine, Step, results_of
@@ -16,8 +17,8 @@ from fusion.results import Lasting, Mark, Result
 log = logging.getLogger("fusion")
 
 ADVANCE, CLOSE = b"advance", b"close"
-RESTORE, MARK, CLEAR = b"restore ", b"mark ", b"clear"
-"""Orders about the search. The first two are followed by JSON."""
+RESTORE, MARK, SEE, CLEAR = b"restore ", b"mark ", b"see ", b"clear"
+"""Orders about the search. The first three are followed by JSON."""
 
 
 class Event(NamedTuple):
@@ -43,6 +44,10 @@ class Session:
         try:
             if event.source is not None:
                 yield from engine.steps(engine.aligner.feed(arrival, event.source, event.data, event.datagram))
+                return
+            if event.data.startswith(SEE):
+                seen = msgspec.json.decode(event.data.removeprefix(SEE), type=Observation)
+                yield from engine.steps(engine.aligner.put(arrival, "clicks", [seen]))
                 return
             if event.data not in (ADVANCE, CLOSE):
                 yield Step(self._obey(event.data))

@@ -46,6 +46,11 @@ class Ledger:
         entry = self._entries.get(key := f"{platform}/find/{find_id}", (0, None))[1]
         return self._marked(key, entry) if isinstance(entry, Find) else None
 
+    def finds(self) -> list[Find]:
+        """Those that stand."""
+        marked = (self._marked(key, each) for key, (_, each) in self._entries.items() if isinstance(each, Find))
+        return [find for find in marked if find.state != "merged" and find.verdict != "dismissed"]
+
     def unheard(self) -> Iterator[Mark]:
         """Marks that their vehicle has not taken up yet."""
         for key, mark in list(self.marks.items()):

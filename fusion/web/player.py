@@ -40,6 +40,13 @@ class Player:
                 rows.append((result.time, None, _encode(result)))
         self._db.executemany("INSERT INTO results VALUES (?, ?, ?)", rows)
 
+    def add_late(self, results: Sequence[Result]) -> None:
+        """What a click has found is known from the log's start on."""
+        self._reached = self._start
+        self.write(lasting := [result for result in results if isinstance(result, Lasting | Removed)])
+        for result in lasting:
+            self.board.put(result)
+
     async def mark(self, mark: Mark) -> None:
         """With no broker, it lasts as long as this program."""
         self.board.put(mark)

@@ -17,6 +17,7 @@ from fusion.config.schema import Terrain
 from fusion.results import Mark, Verdict
 from fusion.web import guard
 from fusion.web.board import Board
+from fusion.web.pane import Click, Pane
 from fusion.web.tiles import Tiles
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Site:
     tiles: Tiles | None = None
     terrain: Terrain | None = None
     allow_marks: bool = False
+    pane: Pane | None = None
 
 
 class Control(msgspec.Struct, forbid_unknown_fields=True):
@@ -119,6 +121,9 @@ class _Routes:
                 web.get(r"/state/{epoch}/{version:\d{1,15}}", self._state),
                 web.get(f"/{{kind:tiles|shade}}/{_TILE}", self._tile),
                 web.get(r"/height/{lat:-?\d{1,2}\.\d+}/{lon:-?\d{1,3}\.\d+}", self._height),
+                web.get(r"/picture/{time:\d{1,11}\.\d+}/{step:-?[01]}", self._picture),
+                web.get("/crop/{platform}/{find_id}", self._crop),
+                web.post("/click", self._click),
                 web.post("/control", self._steer),
                 web.post("/mark", self._mark),
                 web.static("/static", _STATIC),
@@ -132,7 +137,34 @@ class _Routes:
     async def _state(self, request: web.Request) -> web.Response:
         changes = self._board.changes(request.match_info["epoch"], int(request.match_info["version"]))
         background = self._site.tiles or self._shade
-        return _json(changes | {"tiles": background.options if background else None, "marking": self._marking})
+        offers = {"marking": self._marking, "pictures": self._site.pane is not None}
+        return _json(changes | offers | {"tiles": background.options if background else None})
+
+    async def _picture(self, request: web.Request) -> web.Response:
+        time, step = float(request.match_info["time"]), int(request.match_info["step"])
+        try:
+            return _json(await self._pane().picture(time, step, self._board.ledger.finds()))
+        except ValueError as error:
+            return _json({"fault": str(error)})
+
+    async def _crop(self, request: web.Request) -> web.Response:
+        find = self._board.ledger.find(request.match_info["platform"], request.match_info["find_id"])
+        data = await asyncio.to_thread(self._pane().crop, find) if find else None
+        return web.Response(body=data, content_type="image/jpeg") if data else web.Response(status=204)
+
+    async def _click(self, request: web.Request) -> web.Response:
+        if not self._marking:
+            raise web.HTTPForbidden(text="This map is open to the network. Start it with --allow-marks to add finds.")
+        try:
+            await self._pane().click(_read(await request.read(), Click))
+        except ValueError as error:
+            return _json({"fault": str(error)})
+        return _json({})
+
+    def _pane(self) -> Pane:
+        if self._site.pane is None:
+            raise web.HTTPNotFound(text="This map has no pictures.")
+        return self._site.pane
 
     async def _tile(self, request: web.Request) -> web.Response:
         place, tiles = [int(request.match_info[key]) for key in "zxy"], self._site.tiles

@@ -50,7 +50,18 @@ function showRows(id, keys, choose, describe) {
     write(cells[2], condition + (state.vehicles.size > 1 ? ` · ${thing.platform}` : ""));
     write(cells[3], placeOf(thing));
     write(cells[4], `±${length(thing.ce90_m)} · ${facts}`);
+    if (state.pictures && thing.type === "find") showCrop(row.lastElementChild, thing);
   }
+}
+
+// A live crop is made a moment after its find, so a missing one is asked for again.
+function showCrop(image, find) {
+  const missing = !image.naturalWidth && image.dataset.tries < 5, version = `${find.updated}-${find.sightings}`;
+  if (!image.complete || (image.dataset.version === version && !missing)) return;
+  image.dataset.tries = image.dataset.version === version ? Number(image.dataset.tries) + 1 : 0;
+  image.dataset.version = version;
+  image.onload = () => { image.hidden = false; };
+  image.src = `crop/${encodeURIComponent(find.platform)}/${find.find_id}?${version}-${image.dataset.tries}`;
 }
 
 function newRow(key, choose) {

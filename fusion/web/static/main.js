@@ -2,6 +2,7 @@
 import { nearLongitude } from "./coordinates.js";
 import { showChosen } from "./chosen.js";
 import { highlight, matchingFinds, showFinds, showMore, showTracks, showVehicles } from "./lists.js";
+import { setUpPane, showPane } from "./pane.js";
 import { Scene } from "./scene.js";
 import { SearchedGround } from "./searched.js";
 import { isCurrent, keepAsking, nameOf, post, state, thingAt } from "./state.js";
@@ -95,6 +96,7 @@ function show() {
     tiles = L.tileLayer(state.tiles.url, { ...state.tiles, maxZoom: 22, attribution: credit.innerHTML }).addTo(map);
   }
   if (state.link.replay) showPlayer(state.link.replay);
+  showPane(() => map.invalidateSize());
   if (pressed("follow")) follow();
   showLink();
   showNotice();
@@ -159,4 +161,5 @@ byId("seek").onchange = async event => {
   seeking = false;
 };
 setTheme(localStorage.theme ?? (matchMedia("(prefers-color-scheme: dark)").matches ? "night" : "day"));
+setUpPane(steer);
 keepAsking(show);

@@ -4,7 +4,7 @@ const MAX_TRAIL = 120, ASK_MS = 200, QUIET_S = 5, COLOURS = 6;
 // `arrivals` are the keys of new finds, and `swept` those of changed tiles, until someone takes them. Null is all tiles.
 export const state = {
   vehicles: new Map(), tracks: new Map(), finds: new Map(), searched: new Map(), link: {}, tiles: null,
-  reachable: false, marking: false, chosen: [], ground: null, arrivals: [], swept: null, findsVersion: 0,
+  reachable: false, marking: false, pictures: false, chosen: [], ground: null, arrivals: [], swept: null, findsVersion: 0,
 };
 let epoch = "none", version = 0;
 
@@ -51,7 +51,7 @@ function merge(changes) {
     state.swept = null;
     state.findsVersion++;
   }
-  ({ epoch, version, link: state.link, tiles: state.tiles, marking: state.marking } = changes);
+  ({ epoch, version, link: state.link, tiles: state.tiles, marking: state.marking, pictures: state.pictures } = changes);
   const extend = (old, points) => (old?.trail ?? []).concat(points).slice(-MAX_TRAIL);
   for (const [colour, [name, vehicle]] of Object.entries(changes.vehicles).entries()) {
     state.vehicles.set(name, { ...vehicle, colour: state.vehicles.get(name)?.colour ?? colour, trail: extend(state.vehicles.get(name), vehicle.trail) });
