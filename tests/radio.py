@@ -51,6 +51,8 @@ def watch_a_crowd(processes, spells, spell_s):
     folder, base = processes.folder, Mosquitto(processes).start()
     radio, subscriber = Radio(processes, base.port), base.subscriber()
     vehicle = Vehicle(processes, crowd(0, seconds=spell_s * (2 * spells + 1) + 2))
+    # They walk there and back, and so stay in view.
+    vehicle.scene.objects = [lambda t, walk=walk: walk(60 - abs(t % 120 - 60)) for walk in vehicle.scene.objects]
     arguments, sections = ("--out", folder / "out.jsonl"), dict(base={"url": radio.url}, timing={})
     assert vehicle.scene.events
     process, delays = vehicle.run(*arguments, **sections), []

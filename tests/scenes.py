@@ -328,7 +328,7 @@ def only(kind, results):
 def crowd(seed, **changes):
     """Twelve unnamed people seen from 300 m, with misses, two-second occlusions and clutter."""
     rng = np.random.default_rng(1000 + seed)
-    objects = [wandering(rng, max(changes.get("seconds", 0), 60), 35) for _ in range(12)]
+    objects = [wandering(rng, 60, 35) for _ in range(12)]
     usual = dict(seconds=60, objects=objects, aim=moving(0, 0), frame_hz=5, missed=0.1, occlusions=2, clutter=2.0)
     return Scene(**usual | dict(named=False, noisy=True, correlation_s=60.0, seed=seed) | changes)
 

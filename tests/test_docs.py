@@ -94,7 +94,7 @@ def test_steps_that_install_are_at_least_well_formed(page):
 @each_page(lambda page: blocks(page, "python") and page != "subscribing.md")
 def test_python_examples(page, checkout):
     for code in blocks(page, "python"):
-        subprocess.run([sys.executable, "-c", code], cwd=checkout, env=ENVIRONMENT, check=True)
+        subprocess.run([sys.executable, "-c", code], cwd=checkout, env=ENVIRONMENT | SETTINGS, check=True)
 
 
 @each_page(lambda page: blocks(page, "toml"))
