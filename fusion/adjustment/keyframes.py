@@ -115,7 +115,7 @@ class Keyframe:
         along_m = math.hypot(ranged.range_sigma_m if ranged else 0.0, _SIZE_M)
         self.sightings.append(Sighting(anchor, (right * focal, down * focal, range_m, across, up, along_m)))
         anchor.seen += 1
-        if point and point.ground_gradient and not (anchor.plane or anchor.surveyed):
+        if point and point.ground_gradient and not (point.assumed or anchor.plane or anchor.surveyed):
             upwards = scale(pose.ned_from_ecef[2], -1.0)
             sigma_m = abs(dot(point.ground_gradient, point.ground_error) / (dot(point.ground_gradient, upwards) or 1.0))
             anchor.plane = Plane(point.ecef, upwards, math.hypot(sigma_m, _SIZE_M))

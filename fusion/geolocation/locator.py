@@ -19,7 +19,7 @@ from fusion.geodesy.frames import aer_of
 from fusion.geolocation.bearing import bearing_of
 from fusion.geolocation.budget import RANGE_M, sigma
 from fusion.geolocation.corrections import POSE, Estimate
-from fusion.geolocation.level import SENDERS_GROUND_M, on_level_ground
+from fusion.geolocation.level import SENDERS_GROUND_M, for_averaging, on_level_ground
 from fusion.geolocation.pose import Pose, Shot
 from fusion.geolocation.ray import Point, Ray, axis_ray, foot_of, pixel_ray
 from fusion.geolocation.sightlines import MAX_SIGHTLINES, Sightlines
@@ -57,7 +57,8 @@ class Detection:
             return Detection(self.observation, ray)
         range_m = self.point.range_m * ray.pose.range_scale / self.ray.pose.range_scale
         if (gradient := self.point.ground_gradient) is not None:
-            range_m = dot(gradient, sub(self.point.ecef, ray.pose.lens)) / dot(gradient, ray.direction)
+            lens = (self.ray if self.point.assumed else ray).pose.lens
+            range_m = dot(gradient, sub(self.point.ecef, lens)) / dot(gradient, ray.direction)
         point = dataclasses.replace(self.point, ray=ray, range_m=range_m)
         return Detection(self.observation, ray, point, *point.covariances())
 
@@ -163,7 +164,7 @@ class Locator:
         located = _located(sighting, point, "surface")
         assert isinstance(located.answer, Fix)
         located.answer.flags = ("assumed_ground",)
-        return located
+        return Located(located.answer, point, _located(sighting, for_averaging(point), "surface").detection)
 
     def _footed(self, sighting: Sighting, ray: Ray) -> tuple[Sighting, Ray]:
         """What stands on the ground is placed by its foot."""

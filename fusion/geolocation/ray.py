@@ -127,7 +127,7 @@ class Point:
     ranged: bool = False
     """The range was measured, so an error of the rangefinder's scale moves it."""
     assumed: bool = False
-    """On level ground that nobody has measured."""
+    """On level ground that is reckoned from the lens, and so shifts with it."""
 
     @property
     def ecef(self) -> Vec:
@@ -175,7 +175,7 @@ class Point:
 
     def drift_errors(self) -> list[Vec]:
         """The displacements by one sigma of position north, east, down and of attitude about the same."""
-        return self._along_ground(self._drift_errors(sub(self.ecef, self.ray.pose.antenna), 1.0, 1.0, 1.0, 1.0))
+        return self._of_pose(self._drift_errors(sub(self.ecef, self.ray.pose.antenna), 1.0, 1.0, 1.0, 1.0))
 
     def renewed_errors(self, reach: Vec | None = None) -> list[Vec]:
         """As `drift_errors`, of what is neither averaged out by interpolation nor known to the adjustment."""
@@ -183,14 +183,14 @@ class Point:
         horizontal, vertical, tilt, yaw = pose.residual.renewed if pose.residual else (1.0, 1.0, 1.0, 1.0)
         position, tilted, turned = (1.0 if factor > 1.0 else factor for factor in pose.factors)
         reach = reach or sub(self.ecef, pose.antenna)
-        return self._along_ground(
+        return self._of_pose(
             self._drift_errors(reach, position * horizontal, position * vertical, tilted * tilt, turned * yaw)
         )
 
     def pose_effects(self) -> list[Vec]:
         """The displacements by a metre of shift along x, y and z, and by a radian about them."""
         x, y, z = sub(self.ecef, self.ray.pose.antenna)
-        return self._along_ground(
+        return self._of_pose(
             [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (0.0, -z, y), (z, 0.0, -x), (-y, x, 0.0)]
         )
 
@@ -223,6 +223,10 @@ class Point:
             cross(east, tilted),
             cross(down, scale(reach, math.sqrt(yaw) * shared.yaw_rad)),
         ]
+
+    def _of_pose(self, errors: list[Vec]) -> list[Vec]:
+        """Three shifts, then three turns."""
+        return errors[:3] + self._along_ground(errors[3:]) if self.assumed else self._along_ground(errors)
 
     def _along_ground(self, errors: list[Vec]) -> list[Vec]:
         ground_gradient, direction = self.ground_gradient, self.ray.direction

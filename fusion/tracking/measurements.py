@@ -118,6 +118,7 @@ def on_ground(detection: Detection, smoothed: SmoothedRay | None) -> Measurement
         if 0.2 < (steeper := dot(own.ground_gradient, direction)) < 5.0:
             ground_gradient = scale(own.ground_gradient, 1.0 / steeper)
             rise = scale(direction, dot(ground_gradient, own.ground_error))
-            point = Point(Ray(own.ray.pose, direction, own.ray.pixel_errors), range_m, 0.0, ground_gradient, rise)
+            ray = Ray(own.ray.pose, direction, own.ray.pixel_errors)
+            point = Point(ray, range_m, own.range_sigma_m, ground_gradient, rise, assumed=own.assumed)
             return Measurement(point, point.covariances()[0], own.ecef)
     return as_it_is(detection)

@@ -72,6 +72,7 @@ def test_boxes_on_another_partys_video(outside, tmp_path):
     tracks = only(Track, fusion.replay(path, tmp_path / "mot.txt"))
     assert len({track.track_id for track in tracks}) == 1
     assert np.median([apart_m(track, place) for track in tracks]) < 1
+    assert tracks[-1].ce90_m > 0.8 * tracks[0].ce90_m  # eight seconds on assumed ground reveal no compass
 
 
 def test_frames_come_as_arrays_with_their_true_times_and_can_be_sought(clip):
