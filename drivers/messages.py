@@ -104,6 +104,8 @@ class Observation(_Message, frozen=True):
     frame: Annotated[int, Meta(ge=0, le=2**40)] | None = None
     file: Text | None = None
     """In a replay, a video's frame from 0, or a photo's name, stands for the time."""
+    image_aspect: Annotated[float, Meta(ge=0.01, le=100)] | None = None
+    """Width over height. With `unit_image` and no configured size, it gives a vertical field that is not reported."""
 
 
 class Range(_Message, frozen=True):

@@ -40,7 +40,8 @@ class Detections:
             return Problem("malformed", "an ST 0903 detection has no pixel in its frame", sighting=True, time=time)
         confidence = min(_whole(tags, _CONFIDENCE), 100) / 100 if _CONFIDENCE in tags else None
         x, y = (column + 0.5) / self._width, (row + 0.5) / self._height
-        return Observation(x, y, time=time, id=name, confidence=confidence, unit_image=True)
+        aspect = min(max(self._width / self._height, 0.01), 100.0)
+        return Observation(x, y, time=time, id=name, confidence=confidence, unit_image=True, image_aspect=aspect)
 
 
 def _packs(series: bytes) -> Iterator[tuple[int, dict[int, bytes]]]:

@@ -89,7 +89,7 @@ def pixel_ray(pose: Pose, observation: Observation, sigma_px: float) -> Ray:
         raise Refusal("no_fov", f"the image's size is not known; give --config with camera.{rig.name}.size_px")
     if abs(x_px / width - 0.5) > 0.5 + _OVERHANG or abs(y_px / height - 0.5) > 0.5 + _OVERHANG:
         raise Refusal("bad_pixel", f"pixel ({x_px:g}, {y_px:g}) is outside the {width} × {height} image")
-    lens, axes = rig.lens(pose.zoom), pose.camera_from_ecef
+    lens, axes = rig.lens(pose.zoom, observation.image_aspect), pose.camera_from_ecef
     if box := observation.box_px:
         across, down = rig.size_px if observation.unit_image else (1, 1)
         sigma_px = math.hypot(

@@ -41,7 +41,7 @@ class Rig:
             centre_px = config.centre_px or ((self.size_px[0] - 1) / 2, (self.size_px[1] - 1) / 2)
             self.widest = Lens(config.focal_px, centre_px, config.distortion)
 
-    def lens(self, report: Gimbal | None) -> Lens:
+    def lens(self, report: Gimbal | None, image_aspect: float | None = None) -> Lens:
         """For the last report of the field of view, if any. Raises Refusal."""
         if self.config.focal_px and self.widest and not (report and report.zoom_ratio):
             # A calibration is finer than a reported angle, but holds only at the zoom that it was made at.
@@ -59,7 +59,10 @@ class Rig:
         if report.fov in self._lenses:
             return self._lenses[report.fov]
         if report.hfov_deg:
-            return Lens.from_fov(self.size_px, report.hfov_deg, report.vfov_deg)
+            vfov_deg = report.vfov_deg
+            if image_aspect and not (vfov_deg or self.config.size_px):
+                vfov_deg = 2 * math.degrees(math.atan(math.tan(math.radians(report.hfov_deg / 2)) / image_aspect))
+            return Lens.from_fov(self.size_px, report.hfov_deg, vfov_deg)
         if report.zoom_ratio and self.widest:
             fx, fy = self.widest.focal_px
             distortion = self.widest.distortion if report.zoom_ratio == 1 else None

@@ -9,6 +9,8 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from msgspec.structs import replace
+
 from drivers.extras import require
 from drivers.links.address import redact
 from drivers.messages import Observation
@@ -44,6 +46,7 @@ class LivePane:
         self._owed: dict[str, Fix] = {}
         self._cutter = ThreadPoolExecutor(1, "crops")
         self._fault = "no picture has come yet"
+        self._aspect: float | None = None
         self._answers: dict[float, asyncio.Future[Fix | Rejected]] = {}
 
     @contextlib.contextmanager
@@ -64,14 +67,13 @@ class LivePane:
         image, pose = await asyncio.to_thread(lambda: jpeg_of(latest[1].to_image())), None
         with contextlib.suppress(IndexError, RuntimeError):  # the engine's thread may be changing the samples
             pose = self._live.session.engine.pose_at(self._camera, latest[0])
-        return Picture(latest[0], "Live", data_url(image), drawn(pose, finds))
+        return Picture(latest[0], "Live", data_url(image), drawn(pose, finds, self._aspect))
 
     async def click(self, click: Click) -> None:
         """It goes the way of any input, and so is recorded."""
         answer = self._answers[click.time] = asyncio.get_running_loop().create_future()
-        self._live.see(
-            Observation(click.x, click.y, time=click.time, camera=self._camera, unit_image=True, marked=True)
-        )
+        seen = Observation(click.x, click.y, time=click.time, camera=self._camera, unit_image=True, marked=True)
+        self._live.see(replace(seen, image_aspect=self._aspect))
         try:
             with contextlib.suppress(TimeoutError):
                 if isinstance(result := await asyncio.wait_for(answer, 3.0), Rejected):
@@ -100,7 +102,7 @@ class LivePane:
                     self._frames.append((round(time + self._shift_s, 6), frame))
                     while len(self._frames) > min(_KEPT_BYTES / (1.5 * frame.width * frame.height), 300):
                         self._frames.popleft()
-                    self._fault = ""
+                    self._fault, self._aspect = "", frame.width / frame.height
                     if self._over.is_set():
                         return
                 self._fault = "the video has ended"

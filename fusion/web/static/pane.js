@@ -9,7 +9,7 @@ async function load(time, step) {
   try {
     const picture = await (await fetch(`picture/${time.toFixed(6)}/${step}`)).json();
     if (picture.fault) write(byId("picture-name"), picture.fault);
-    else if (state.link.replay || !pressed("hold")) await present(picture);
+    else await present(picture);
   } catch {
     asked = "";
   }
@@ -20,6 +20,7 @@ async function load(time, step) {
 async function present(picture) {
   const image = Object.assign(new Image(), { id: "picture", alt: "The camera's picture", draggable: false });
   if (picture.image) await Object.assign(image, { src: picture.image }).decode();
+  if (!state.link.replay && pressed("hold")) return;
   image.style.setProperty("--aspect", image.naturalWidth / image.naturalHeight || 1);
   byId("picture").replaceWith(image);
   shown = picture;
