@@ -111,7 +111,8 @@ def frame_centres(data):
 
 
 def misses_m(path):
-    pairs = zip(only(Fix, fusion.replay(path)), frame_centres(path.read_bytes()), strict=True)
+    shots = [fix for fix in only(Fix, fusion.replay(path)) if fix.pixel is None]
+    pairs = zip(shots, frame_centres(path.read_bytes()), strict=True)
     return [math.hypot(*pm.geodetic2ned(fix.lat_deg, fix.lon_deg, fix.msl_m, *centre)) for fix, centre in pairs]
 
 

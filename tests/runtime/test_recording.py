@@ -161,7 +161,7 @@ async def feed(record, count):
 
 def test_the_disk_cap_deletes_only_our_own_oldest_files(tmp_path):
     (tmp_path / "drive.mcap").write_text("somebody else's")
-    asyncio.run(feed(Record(path=str(tmp_path / "drive.mcap"), file_mb=0.3, total_mb=1), 150))
+    asyncio.run(feed(Record(path=str(tmp_path / "drive.mcap"), file_mb=0.2, total_mb=1), 150))
     names = sorted(path.name for path in tmp_path.iterdir())
     assert names[-1] == "drive.mcap"
     assert names[0] > "drive.0003.mcap"
