@@ -6,7 +6,9 @@ from msgspec import Meta, Struct
 
 Row: TypeAlias = tuple[float, float, float]
 Method: TypeAlias = Literal["laser", "terrain", "surface", "triangulation"]
-Origin: TypeAlias = Literal["track", "marked", "laser"]
+Origin: TypeAlias = Literal["track", "marked", "laser", "bearings"]
+FLEET = "fleet"
+"""The platform of what `fusion fleet` publishes."""
 Verdict: TypeAlias = Literal["confirmed", "dismissed"]
 
 REASONS = {
@@ -85,7 +87,8 @@ class Fix(_Published, kw_only=True):
 class Track(_Published, kw_only=True):
     """One object over time. Do not trust it after `stale_time` without a newer message.
 
-    `existence` is the probability that it is a real object, and still there.
+    `existence` is the probability that it is a real object, and still there. A fleet's says whom it is `seen_by`.
+    `apparent_m` is north and east from it to where the sensors show it now, with their drifts left in.
     """
 
     track_id: str
@@ -102,13 +105,16 @@ class Track(_Published, kw_only=True):
     velocity_ned_mps: Row
     stale_time: float
     existence: float = 1.0
+    seen_by: tuple[str, ...] = ()
+    apparent_m: tuple[float, float] | None = None
 
 
 class Find(_Published, kw_only=True):
     """One object, for good. `time` is when it was last seen, and `updated` when this message was made.
 
     `number` is short enough for a radio. `beside` are the numbers of near finds that were seen in one frame with it.
-    `name`, `note` and `verdict` are from the mark with that `revision`.
+    `name`, `note` and `verdict` are from the mark with that `revision`. A fleet's find says which vehicles it was
+    `seen_by`, and its `parts` are their finds, as PLATFORM/FIND_ID.
     """
 
     find_id: str
@@ -135,6 +141,8 @@ class Find(_Published, kw_only=True):
     note: str = ""
     verdict: Verdict | None = None
     revision: int = 0
+    seen_by: tuple[str, ...] = ()
+    parts: tuple[str, ...] = ()
 
 
 class Mark(_Published, kw_only=True):

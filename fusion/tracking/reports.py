@@ -5,12 +5,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fusion.geodesy.algebra import Mat, apply
+from fusion.geodesy.algebra import Mat, Vec, apply
 from fusion.geodesy.evaluate import Array, Real
+from fusion.geolocation.corrections import POSE
 from fusion.geolocation.uncertainty import Spot, describe, describe_all, rounded, with_floor
 from fusion.results import Row, Track
 from fusion.tracking.filters import Filters
-from fusion.tracking.motion import POSITION, VELOCITY
+from fusion.tracking.motion import DRIFTS, POSITION, VELOCITY
 from fusion.tracking.record import Record
 
 _FEW = 10  # up to this many tracks, plain floats are quicker than arrays
@@ -36,13 +37,15 @@ def reports(
     means, covariances, added = filters.estimates([row for row, _, _ in standings if records[row].grounded], residual)
     rows, all_own = [row for row, _, _ in standings], covariances.tolist()
     own = [with_floor(all_own[row], floor) if (floor := records[row].floor) else all_own[row] for row in rows]
+    drifted = np.matvec(filters.effects[:, :, POSE], means[:, DRIFTS])
     if len(rows) > _FEW:
-        places = _describe_together(means[rows], np.array(own) if added is None else added[rows] + own)
+        places = _describe_together(means[rows], drifted[rows], np.array(own) if added is None else added[rows] + own)
     else:
         totals = own if added is None else (added[rows] + own).tolist()
-        places = [_describe_one(means[row].tolist(), total) for row, total in zip(rows, totals, strict=True)]
+        states, shifts = means.tolist(), drifted.tolist()
+        places = [_describe_one(states[row], shifts[row], total) for row, total in zip(rows, totals, strict=True)]
     tracks = []
-    for (row, state, existence), (spot, velocity) in zip(standings, places, strict=True):
+    for (row, state, existence), (spot, velocity, apparent) in zip(standings, places, strict=True):
         record = records[row]
         assert record.track_id
         tracks.append(
@@ -55,18 +58,20 @@ def reports(
                 velocity_ned_mps=velocity,
                 stale_time=time if state == "ended" else rounded(max(time + 1.0, record.pose.time + patience_s), 1e3),
                 existence=rounded(existence, 1e3),
+                apparent_m=apparent,
                 **spot,
             )
         )
     return tracks
 
 
-def _describe_one(mean: Real, covariance: Mat) -> tuple[Spot, Row]:
+def _describe_one(mean: Real, drifted: Vec, covariance: Mat) -> tuple[Spot, Row, tuple[float, float]]:
     spot, axes = describe(mean[POSITION], covariance)
-    north, east, down = apply(axes, mean[VELOCITY])
-    return spot, (rounded(north), rounded(east), rounded(down))
+    (north, east, down), (north_m, east_m, _) = apply(axes, mean[VELOCITY]), apply(axes, drifted)
+    return spot, (rounded(north), rounded(east), rounded(down)), (rounded(north_m, 1e2), rounded(east_m, 1e2))
 
 
-def _describe_together(means: Array, covariances: Array) -> list[tuple[Spot, Row]]:
+def _describe_together(means: Array, drifted: Array, covariances: Array) -> list[tuple[Spot, Row, tuple[float, float]]]:
     spots, axes = describe_all(means[:, POSITION], covariances)
-    return list(zip(spots, map(tuple, np.matvec(axes, means[:, VELOCITY]).round(4).tolist()), strict=True))
+    velocities, shifts = np.matvec(axes, means[:, VELOCITY]).round(4), np.matvec(axes[:, :2], drifted).round(2)
+    return list(zip(spots, map(tuple, velocities.tolist()), map(tuple, shifts.tolist()), strict=True))
