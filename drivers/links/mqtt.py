@@ -6,6 +6,7 @@ import logging
 import math
 import socket
 import ssl
+from collections import deque
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
@@ -18,8 +19,10 @@ ANSWER_S = 4.0
 """A broker that takes longer than this over anything counts as gone."""
 MAX_IN_FLIGHT = 64
 MAX_INCOMING = 20_000
+_BURST = 200  # packets read in one turn of the loop; some milliseconds of work
 FAILURES = (aiomqtt.MqttError, OSError, ValueError)
 
+log = logging.getLogger("fusion")
 _quiet = logging.getLogger("drivers.paho")
 _quiet.setLevel(logging.CRITICAL)  # failures reach the caller as exceptions
 
@@ -76,6 +79,39 @@ async def subscribe(client: aiomqtt.Client, patterns: Sequence[str], qos: int) -
     for pattern, code in zip(patterns, codes, strict=False):
         if getattr(code, "value", code) >= 0x80:
             raise ConnectionError(f"the broker refuses the subscription to {pattern}; see its access list")
+
+
+async def packets(client: aiomqtt.Client) -> AsyncIterator[tuple[str, bytes]]:
+    """Topics and payloads, until the connection fails.
+
+    aiomqtt's own iterator costs a task and several turns of the loop for each message, more than fusing it does.
+    """
+    paho: Any = client._client
+    waiting, arrived = deque[tuple[str, bytes]](), asyncio.Event()
+
+    def take(_: Any, __: Any, packet: Any) -> None:
+        if len(waiting) < MAX_INCOMING:
+            waiting.append((packet.topic, packet.payload))
+        else:
+            log.warning("messages come faster than they are read, and some are dropped", extra={"topic": "incoming"})
+        arrived.set()
+
+    while not client._queue.empty():
+        early: Any = client._queue.get_nowait()
+        waiting.append((early.topic.value, early.payload))
+    paho.on_message = take
+    client._disconnected.add_done_callback(lambda _: arrived.set())
+    while waiting or not client._disconnected.done():
+        count = 0
+        while count < len(waiting) < _BURST and not client._disconnected.done():
+            count = len(waiting)
+            paho.loop_read()
+        arrived.clear()
+        while waiting:
+            yield waiting.popleft()
+        if not client._disconnected.done():
+            await arrived.wait()
+    raise aiomqtt.MqttError("Disconnected") from client._disconnected.exception()
 
 
 def _watch_greeting(client: aiomqtt.Client) -> None:

@@ -70,22 +70,27 @@ async def listen(
     leaves: tuple[str, ...] = ("#",),
     on_state: Callable[[str | None], None] = lambda fault: None,
     on_client: Callable[[aiomqtt.Client | None], None] = lambda client: None,
+    qos: int = 1,
+    without: str = "",
 ) -> AsyncGenerator[Published, None]:
-    """`on_state` gets None once subscribed, and the cause after each failure. `on_client` lets the caller publish."""
-    address, repeats = parse_broker(url), Repeats()
+    """`on_state` gets None once subscribed, and the cause after each failure. `on_client` lets the caller publish.
+
+    The platform `without` is passed over.
+    """
+    address, repeats, unwanted = parse_broker(url), Repeats(), f"{ROOT}/{without}/"
     if platform is not None:
         check_name(platform)
     for wait_s in retry.waits():
         try:
             async with mqtt.connect(address, login) as client:
-                await mqtt.subscribe(client, [f"{ROOT}/{platform or '+'}/{leaf}" for leaf in leaves], qos=1)
+                await mqtt.subscribe(client, [f"{ROOT}/{platform or '+'}/{leaf}" for leaf in leaves], qos)
                 on_state(None)
                 on_client(client)
                 doubt = asyncio.get_running_loop().call_later(_DOUBT_S, log.warning, _NOTHING, redact(url))
                 try:
-                    async for packet in client.messages:
+                    async for topic, payload in mqtt.packets(client):
                         doubt.cancel()
-                        if message := repeats.read(packet.topic.value, packet.payload):
+                        if not topic.startswith(unwanted) and (message := repeats.read(topic, payload)):
                             yield message
                 finally:
                     doubt.cancel()
