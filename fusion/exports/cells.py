@@ -34,6 +34,7 @@ def facts_of(find: Find) -> str:
     state = (
         ["moving"] * find.moving
         + [f"{find.sightings} sighting{'s' * (find.sightings != 1)}"]
+        + [f"seen by {' and '.join(find.seen_by)}"] * bool(find.seen_by)
         + ([find.verdict] if find.verdict else [])
     )
     seen = format_iso(find.time)[:19].replace("T", " ")

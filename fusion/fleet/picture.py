@@ -1,0 +1,177 @@
+"""The fleet's counterpart of the engine: vehicles' messages in, the fleet's out, with no I/O and no clock."""
+
+import math
+import statistics
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from fusion.fleet import elders
+from fusion.fleet.crossings import Crossings
+from fusion.fleet.finds import Finds
+from fusion.fleet.ground import Ground
+from fusion.fleet.groups import Group
+from fusion.fleet.places import is_sane, widened
+from fusion.fleet.registration import register
+from fusion.fleet.tracks import Tracks
+from fusion.fleet.vehicles import AHEAD_S, HISTORY_S, Vehicle
+from fusion.geodesy.ellipsoid import to_ecef
+from fusion.results import (
+    FLEET,
+    Find,
+    Footprint,
+    Health,
+    Lasting,
+    Mark,
+    Platform,
+    Published,
+    Rejected,
+    Removed,
+    Result,
+    Searched,
+    Status,
+    Track,
+)
+
+MAX_VEHICLES, MAX_TRACKS, MAX_CAMERAS = 500, 2000, 32
+"""The last two are for each vehicle."""
+_TICK_S, _TILES_PER_TICK = 1.0, 8  # merging a tile takes some milliseconds
+_REGISTER_S = 0.5  # the errors change little in this time
+_SILENT_S = 10.0  # a vehicle sends its health every second
+_DOUBTED_SHARE = 0.25  # of the range, the error of a vehicle that nobody agrees with: that of a compass 15° off
+_WILD_CLOCK_S = 3.0  # a delay only ever makes a clock seem behind, so only one that is ahead is known to be wrong
+
+
+class Fleet:
+    """`put` only collects. `flush` fuses what has come, and should be called every few hundredths of a second."""
+
+    def __init__(self, run_id: str) -> None:
+        self.run_id, self.seq, self.time = run_id, 0, 0.0
+        self.vehicles: dict[str, Vehicle] = {}
+        self.dropped: Counter[str] = Counter()
+        self._tracks, self._finds = Tracks(self.vehicles.values()), Finds(self._object_of)
+        self._ground, self._crossings = Ground(), Crossings()
+        self._frames: dict[Vehicle, dict[str, Track]] = {}
+        self._registered = -math.inf
+        self._ticked, self._lead_s, self._ahead_s = -math.inf, 0.0, dict[Vehicle, float]()
+
+    def __len__(self) -> int:
+        return sum(group.said is not None for group in self._tracks.groups)
+
+    def restore(self, saved: Sequence[Lasting]) -> list[Result]:
+        self._finds.restore(each for each in saved if isinstance(each, Find))
+        return self._numbered(saved)
+
+    def faults(self) -> dict[str, str]:
+        """By topic."""
+        behind = {
+            f"{v.name} behind": f"{v.name}: it is {-ahead_s:.0f} s behind the others; check its link and its clock"
+            for v, ahead_s in self._ahead_s.items()
+            if -ahead_s > HISTORY_S
+        }
+        return behind | {topic: text for vehicle in self.vehicles.values() for topic, text in vehicle.faults().items()}
+
+    def has_view(self, message: Platform | Footprint) -> bool:
+        """Whether it was within the limits."""
+        vehicle = self.vehicles.get(message.platform)
+        return vehicle is not None and (isinstance(message, Platform) or message.camera in vehicle.views)
+
+    def put(self, message: Published, arrival: float) -> None:
+        if message.platform == FLEET or isinstance(message, Mark):
+            if isinstance(message, Mark) and message.platform == FLEET:
+                self._finds.mark(message)
+            return
+        if message.platform not in self.vehicles and len(self.vehicles) >= MAX_VEHICLES:
+            self.dropped["vehicles_over_limit"] += 1
+            return
+        vehicle = self.vehicles.setdefault(message.platform, Vehicle(message.platform))
+        vehicle.heard = arrival
+        if not is_sane(message):
+            self.dropped["impossible_messages"] += 1
+        elif isinstance(message, Track):
+            self._put_track(vehicle, message)
+        elif isinstance(message, Find):
+            share = max(abs(vehicle.turn_rad), _DOUBTED_SHARE * vehicle.doubted)
+            self._finds.put(widened(message, vehicle.ecef, share) if share else message)
+        elif isinstance(message, Searched):
+            self._ground.put(message)
+        elif isinstance(message, Removed):
+            (self._finds if message.kind == "find" else self._ground).remove(message.platform, message.key)
+        elif isinstance(message, Rejected):
+            self._crossings.add(message)
+        elif isinstance(message, Footprint) and (message.camera in vehicle.views or len(vehicle.views) < MAX_CAMERAS):
+            vehicle.views[message.camera] = message
+        elif isinstance(message, Platform | Health):
+            vehicle.lead_s = message.time - arrival
+            if isinstance(message, Platform):
+                vehicle.ecef = to_ecef(math, message.lat_deg, message.lon_deg, message.hae_m or 0.0)
+        elif isinstance(message, Status) and message.state != "online":
+            self._clear(vehicle)
+
+    def flush(self, now: float, last: bool = False) -> list[Result]:
+        frames, self._frames = self._frames, {}
+        for vehicle, tracks in frames.items():
+            self._tracks.frame(vehicle, list(tracks.values()))
+        if abs(now - self._registered) >= _REGISTER_S:
+            register(self.vehicles.values(), self._tracks.groups)
+            self._registered = now
+        ground: Sequence[Result] = ()
+        if last or abs(now - self._ticked) >= _TICK_S:
+            self._ticked = now
+            self._tick(now, last)
+            ground = self._ground.news(self.time, 1 << 30 if last else _TILES_PER_TICK)
+        return self._numbered(
+            [*self._tracks.news(self.time - HISTORY_S, last), *self._finds.news(self.time, last), *ground]
+        )
+
+    def _put_track(self, vehicle: Vehicle, track: Track) -> None:
+        known = track.track_id in vehicle.members
+        if not known and len(vehicle.members) + len(self._frames.get(vehicle, ())) >= MAX_TRACKS:
+            self.dropped["tracks_over_limit"] += 1
+        elif known or track.state != "ended" or track.track_id in self._frames.get(vehicle, ()):
+            if track.apparent_m is None:
+                track = widened(track, vehicle.ecef, elders.CONSTANT_SHARE, elders.CONSTANT_M)
+                if find := elders.find_of(track, self._finds.in_view.get(f"{track.platform}/{track.track_id}")):
+                    self._finds.put(find)
+            self._frames.setdefault(vehicle, {})[track.track_id] = track
+
+    def _tick(self, now: float, last: bool) -> None:
+        leads = self._compare_clocks(now)
+        for vehicle in self.vehicles.values():
+            if last or now - vehicle.heard > _SILENT_S:
+                self._clear(vehicle)
+            own_time = max(vehicle.time, now + leads.get(vehicle, -math.inf))
+            for name in [name for name, each in vehicle.members.items() if own_time > each.track.stale_time + 1]:
+                self._tracks.drop(vehicle, name)
+        for find in self._crossings.finds():
+            self._finds.put(find)
+        self._finds.review()
+        self.dropped["finds_over_limit"], self.dropped["tiles_left_out"] = self._finds.over_limit, self._ground.left_out
+
+    def _compare_clocks(self, now: float) -> dict[Vehicle, float]:
+        """The fleet's time is the median of the vehicles'. Of two middle ones it is that nearer the base's own."""
+        leads = {v: v.lead_s for v in self.vehicles.values() if v.lead_s is not None and now - v.heard < _SILENT_S}
+        if leads:
+            self._lead_s = min(statistics.median_low(leads.values()), statistics.median_high(leads.values()), key=abs)
+        before, self._ahead_s = self._ahead_s, {vehicle: lead_s - self._lead_s for vehicle, lead_s in leads.items()}
+        self.time = now + self._lead_s
+        for vehicle, ahead_s in self._ahead_s.items():
+            if max(ahead_s, before.get(vehicle, 0.0)) > _WILD_CLOCK_S and abs(ahead_s - vehicle.lag_s) > AHEAD_S:
+                vehicle.lag_s = round(ahead_s, 1) if ahead_s > _WILD_CLOCK_S else 0.0
+        return leads
+
+    def _clear(self, vehicle: Vehicle) -> None:
+        self._frames.pop(vehicle, None)
+        vehicle.time = -math.inf
+        for name in list(vehicle.members):
+            self._tracks.drop(vehicle, name)
+
+    def _object_of(self, find: Find) -> Group | None:
+        member = vehicle.members.get(find.track_id or "") if (vehicle := self.vehicles.get(find.platform)) else None
+        return self._tracks.groups.of.get(member) if member else None
+
+    def _numbered(self, results: Iterable[Result]) -> list[Result]:
+        numbered = list(results)
+        for result in numbered:
+            self.seq += 1
+            result.platform, result.run_id, result.seq = FLEET, self.run_id, self.seq
+        return numbered
