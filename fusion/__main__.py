@@ -1,3 +1,4 @@
 from fusion.cli import main
 
-main()
+if __name__ == "__main__":  # a batch's worker processes import this too
+    main()

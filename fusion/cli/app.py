@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from fusion.cli import calibrate, convert, live, places, replay, subscribe
+from fusion.cli import calibrate, convert, fleet, live, places, replay, subscribe
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -34,6 +34,8 @@ for command in (
     live.run,
     replay.replay,
     subscribe.watch,
+    fleet.fleet,
+    fleet.batch,
     live.check,
     live.clear,
     calibrate.calibrate,

@@ -30,7 +30,7 @@ class CotSender:
         url = config.url.replace("udp://", "udpout://", 1)
         self._link = Link(url, lambda data: None, self._on_state, credentials=config)
         self._sent: dict[tuple[str, str], float] = {}
-        self._view: Footprint | None = None
+        self._views: dict[str, Footprint] = {}
         self._finds: dict[str, Find] = {}
         self._owed: dict[str, str] = {}
         """The platform of each find whose marker, or its deletion, is still to be sent."""
@@ -45,12 +45,15 @@ class CotSender:
                 self._send(cot_events.track_event(result, patience_s))
         elif isinstance(result, Platform):
             self._now = result.time
-            if self._is_due("vehicle", "", result.time, max(patience_s, 1.0)):
-                view = self._view if self._view and abs(result.time - self._view.time) < 3 else None
+            if self._is_due("vehicle", result.platform, result.time, max(patience_s, 1.0)):
+                view = self._views.get(result.platform)
+                view = view if view and abs(result.time - view.time) < 3 else None
                 self._send(cot_events.vehicle_event(result, view, self._config.vehicle_type, patience_s))
         elif isinstance(result, Footprint):
-            self._view = result
-            if result.outline and self._is_due("footprint", result.camera, result.time, patience_s):
+            self._views[result.platform] = result
+            if result.outline and self._is_due(
+                "footprint", f"{result.platform}/{result.camera}", result.time, patience_s
+            ):
                 self._send(cot_events.footprint_event(result, patience_s))
         elif isinstance(result, Find):
             self._now = max(self._now, result.updated)

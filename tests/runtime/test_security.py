@@ -38,7 +38,7 @@ def certificates(tmp_path):
 
     for authority in ("fleet-ca", "other-ca"):
         make(authority, "-addext", "keyUsage=keyCertSign")
-    for name in ("base", "truck-1", "viewer"):
+    for name in ("base", "truck-1", "viewer", "fleet"):
         leaf = ["-addext", "basicConstraints=CA:FALSE", "-addext", "subjectAltName=IP:127.0.0.1"]
         make(name, "-CA", "fleet-ca.crt", "-CAkey", "fleet-ca.key", *leaf)
 
@@ -167,7 +167,7 @@ def test_the_service_file_is_valid_and_hardened(tmp_path):
 
 
 @pytest.mark.usefixtures("certificates")
-def test_a_viewer_may_mark_and_nothing_else(processes, vehicle, tmp_path):
+def test_a_viewer_may_mark_and_nothing_else_and_the_fleet_may_read(processes, vehicle, tmp_path):
     passwords(tmp_path, "fusion")
     (tmp_path / "word").write_text(SECRET)
     base = shipped(processes, "base", tmp_path)
@@ -188,3 +188,6 @@ def test_a_viewer_may_mark_and_nothing_else(processes, vehicle, tmp_path):
     until(lambda: viewer.got("find")[-1]["name"] == "Ann")
     assert {each["number"] for each in viewer.got("find")} == {1}
     assert read_message("fusion/v1/truck-1/mark/x", json.dumps(find).encode()) is None
+    (tmp_path / "fleet.toml").write_text(toml({"mqtt": radio | {"cert_file": "fleet.crt", "key_file": "fleet.key"}}))
+    processes.fusion("fleet", radio["url"], "--login", tmp_path / "fleet.toml", "--search", tmp_path / "fleet.finds")
+    until(lambda: ("fleet", "Ann") in {(each["platform"], each["name"]) for each in viewer.got("find")})

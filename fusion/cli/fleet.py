@@ -1,0 +1,106 @@
+"""`fusion fleet` and `fusion batch`."""
+
+import contextlib
+import gc
+import os
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from msgspec import convert
+from msgspec.structs import asdict, replace
+
+from fusion.cli.common import (
+    ConfigOption,
+    DateOption,
+    LoginOption,
+    OutOption,
+    credentials,
+    reader_may_leave,
+    run_until_signal,
+    say,
+)
+from fusion.config import ConfigError, load_config
+from fusion.config.schema import Cot, Mqtt
+from fusion.exports.summary import Summary
+
+
+def fleet(
+    sources: Annotated[
+        list[str], typer.Argument(metavar="SOURCE...", help="A broker's URL, or one thing to replay for each vehicle.")
+    ],
+    out: OutOption = None,
+    login: LoginOption = None,
+    search: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Live: where the finds are saved; fleet.finds by default.")
+    ] = None,
+    cot: Annotated[str | None, typer.Option(metavar="URL", help="Live: send Cursor-on-Target there.")] = None,
+    config: ConfigOption = None,
+    date: DateOption = None,
+) -> None:
+    """Make one picture from several vehicles."""
+    from fusion.exports.files import open_outputs
+    from fusion.runtime.fleet import LiveFleet, replay_fleet
+    from fusion.runtime.plan import make_plan
+    from fusion.runtime.replay import Replay
+
+    summary, live = Summary(), any("://" in source for source in sources)
+    if (live and len(sources) > 1) or (not live and (cot or search)):
+        raise ConfigError("give one broker, or else logs; --cot and --search are for a broker")
+    if live:
+        broker = convert(asdict(credentials(sources[0], login)) | {"url": sources[0]}, Mqtt)
+        try:
+            receiver = replace((load_config(login).cot if login else None) or Cot(url=cot), url=cot) if cot else None
+        except ValueError as error:
+            raise ConfigError(f"--cot: {error}") from None
+        journal = search or Path(os.environ.get("STATE_DIRECTORY", ".").partition(":")[0]) / "fleet.finds"
+        with reader_may_leave(), open_outputs(out or [], [], summary, live=True, keep=True) as formats:
+            run_until_signal(lambda stop: LiveFleet(broker, stop, summary, formats, journal, receiver).run())
+    else:
+        replays = [Replay(make_plan([Path(source)], config), date) for source in sources]
+        gc.set_threshold(100_000)
+        inputs = [path for replay in replays for path in replay.plan.inputs]
+        with reader_may_leave(), open_outputs(out or [], inputs, summary) as formats:
+            for results in filter(None, replay_fleet(replays)):
+                summary.count(results)
+                for each in formats:
+                    each.write(results)
+    say(summary.fleet_lines(), out)
+
+
+def batch(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="PATH...", help="Each is one drive, as fusion replay takes it.")
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="Gets the Parquet data sets fixes, tracks, finds and drives.")
+    ],
+    config: ConfigOption = None,
+    calibration: Annotated[Path | None, typer.Option(metavar="FILE", help="Lay this over each drive's config.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster that sees the same files.")
+    ] = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Local processes; by default one for each core.")] = None,
+    date: DateOption = None,
+) -> None:
+    """Replay many drives at once, into GeoParquet."""
+    from fusion.config.overlay import load_overlay
+    from fusion.runtime.batch import run_batch
+    from fusion.runtime.batch_job import Job
+
+    for path, load in ((config, load_config), (calibration, load_overlay)):  # or every drive would fail alike
+        if path:
+            load(path)
+    settings = config and config.resolve(), calibration and calibration.resolve(), date
+    jobs = [Job(path, out.resolve(), *settings) for path in dict.fromkeys(path.resolve() for path in paths)]
+    counts: Counter[str] = Counter()
+    with contextlib.closing(run_batch(jobs, scheduler, workers)) as outcomes:
+        for number, outcome in enumerate(outcomes, 1):
+            counts[outcome.status] += 1
+            facts = outcome.error or f"{outcome.fixes} fixes, {outcome.finds} finds"
+            say([f"{number}/{len(jobs)} {outcome.drive}: {outcome.status}, {facts}"])
+    say([f"Done {counts['done']}, unchanged {counts['kept']}, failed {counts['failed']}"])
+    if counts["failed"]:
+        sys.exit(1)

@@ -1,0 +1,79 @@
+import sys
+
+import duckdb
+import msgspec
+import pandas as pd
+import pytest
+import shapely
+
+import fusion
+from tests.parts import accepts, command, free_port, until
+from tests.scenes import Scene, moving, only
+
+KINDS = {"fixes": fusion.Fix, "tracks": fusion.Track}
+
+
+def drives_in(folder, count, seconds=3):
+    scenes = (
+        Scene(seconds=seconds, objects=[moving(40, -25), moving(20, k)], noisy=True, seed=k) for k in range(count)
+    )
+    return [scene.write(folder / f"drive {k}") for k, scene in enumerate(scenes)]
+
+
+def assert_same_as_replays(out, drives):
+    tables = {name: pd.read_parquet(out / name) for name in (*KINDS, "finds")}
+    assert all(set(table.drive) == set(map(str, drives)) for table in tables.values())
+    for drive in drives:
+        results = list(fusion.replay(drive))
+        wanted = {name: only(kind, results) for name, kind in KINDS.items()}
+        wanted["finds"] = list({find.find_id: find for find in only(fusion.Find, results)}.values())
+        for name, table in tables.items():
+            rows = table[table.drive == str(drive)].sort_values("seq").to_dict("records")
+            for row, message in zip(rows, sorted(wanted[name], key=lambda each: each.seq), strict=True):
+                plain = {k: v for k, v in msgspec.structs.asdict(message).items() if isinstance(v, float | str)}
+                assert {key: row[key] for key in plain} == plain
+                assert shapely.from_wkb(row["geometry"]).coords[0] == (message.lon_deg, message.lat_deg)
+                assert row["cov_ed_m2"] == message.cov_ned_m2[1][2]
+
+
+def test_a_batch_gives_the_rows_of_single_replays_and_a_second_run_does_only_what_changed(tmp_path):
+    drives, out, bad = drives_in(tmp_path, 3), tmp_path / "out", tmp_path / "bad"
+    bad.mkdir()
+    (bad / "fusion.toml").write_text("[nonsense]\n")
+    first = command("batch", *drives, bad, "--out", out, status=1)
+    assert "4/4" in first.stdout
+    assert "Done 3, unchanged 0, failed 1" in first.stdout
+    assert_same_as_replays(out, drives)
+    report = pd.read_parquet(out / "drives").set_index("drive")
+    assert "nonsense" in report.error[str(bad)]
+    ((count,),) = duckdb.sql(f"SELECT count(*) FROM '{out}/fixes/*.parquet'").fetchall()
+    assert count == report.fixes.sum() > 100
+
+    (log := drives[0] / "eoir.jsonl").write_text("".join(log.read_text().splitlines(True)[:130]))
+    assert "Done 1, unchanged 2, failed 0" in command("batch", *drives, "--out", out).stdout
+    assert_same_as_replays(out, drives)
+
+    before = pd.read_parquet(out / "fixes").azimuth_deg
+    (tmp_path / "new.toml").write_text("[camera.eoir]\nboresight_ypr_deg = [1.3, -0.2, 0.4]\n")
+    assert "Done 3," in command("batch", *drives, "--out", out, "--calibration", tmp_path / "new.toml").stdout
+    assert (pd.read_parquet(out / "fixes").azimuth_deg - before).median() == pytest.approx(1.07, abs=0.1)
+
+
+def test_on_a_cluster_that_loses_a_worker(processes, tmp_path):
+    drives, out, port = drives_in(tmp_path, 8, 8), tmp_path / "out", free_port()
+    dask, local = (sys.executable, "-m", "dask"), ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")
+    processes.start(*dask, "scheduler", "--port", port, "--no-dashboard", *local)
+    settings = f"tcp://127.0.0.1:{port}", "--nthreads", 1, "--no-nanny", "--no-dashboard", "--local-directory", tmp_path
+    workers = [processes.start(*dask, "worker", *settings, *local) for _ in range(2)]
+    until(lambda: accepts(port) and all("Registered to" in worker.output() for worker in workers))
+    batch = processes.fusion("batch", *drives, "--out", out, "--scheduler", settings[0])
+    until(lambda: len({path.name.split(".")[1] for path in out.glob("fixes/.*.part")}) == 2)
+    workers[0].kill()
+    assert batch.wait(90) == 0, batch.output()
+    assert_same_as_replays(out, drives)
+    assert not list(out.rglob(".*"))
+
+
+def test_an_absent_scheduler_is_named(tmp_path):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    assert address in command("batch", "replay_data", "--out", tmp_path, "--scheduler", address, status=1).stderr
