@@ -15,8 +15,10 @@ from drivers.links.broker import Credentials, parse_broker
 from fusion.cli.common import say
 from fusion.cli.table import show_tracks
 from fusion.config.files import config_from_table
+from fusion.config.schema import Mqtt
 from fusion.exports.files import Format
 from fusion.exports.summary import Summary
+from fusion.runtime.fleet import LiveFleet
 from fusion.runtime.live import Live
 from fusion.simulation.devices import Devices, embedded_broker, free_port
 from fusion.simulation.search import Search
@@ -27,7 +29,7 @@ from fusion.web.server import Site, serve
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Demo:
-    """`out` are the names that `formats` write to."""
+    """`out` are the names that `formats` write to. They get the fleet's results, if there are several vehicles."""
 
     seconds: float | None
     url: str | None
@@ -36,40 +38,52 @@ class Demo:
     summary: Summary
     formats: Sequence[Format]
     out: Sequence[str]
+    vehicles: int = 1
 
     async def run(self, stop: asyncio.Event) -> None:
         logging.getLogger("fusion").setLevel(logging.WARNING)
-        port, devices, board = free_port(), Devices(), Board()
-        url, search = self.url or f"mqtt://127.0.0.1:{port}", Search(hilly=bool(importlib.util.find_spec("rasterio")))
+        port, board, alone = free_port(), Board(), self.vehicles == 1
+        url, hilly = self.url or f"mqtt://127.0.0.1:{port}", bool(importlib.util.find_spec("rasterio"))
+        searches = [(Search(hilly=hilly, number=k, seed=k + 1), Devices()) for k in range(self.vehicles)]
         async with contextlib.AsyncExitStack() as stack:
             folder, feed = Path(stack.enter_context(tempfile.TemporaryDirectory())), Feed(board, url, Credentials())
             await stack.enter_async_context(contextlib.nullcontext() if self.url else embedded_broker(port))
-            await stack.enter_async_context(devices.plugged_in())
-            table = search.config(self.platform, devices.urls, folder) | {"mqtt": {"url": url, "v5": bool(self.url)}}
-            config = config_from_table(table, "the demo")
+            lives = []
+            for search, devices in searches:
+                await stack.enter_async_context(devices.plugged_in())
+                name = self.platform if alone else f"{self.platform}-{search.number + 1}"
+                table = search.config(name, devices.urls, folder) | {"mqtt": {"url": url, "v5": bool(self.url)}}
+                config = config_from_table(table, "the demo")
+                lives.append(Live(config, stop, *(self.summary, self.formats) if alone else (Summary(), ())))
             site = dataclasses.replace(self.site, terrain=config.terrain)
             address = await stack.enter_async_context(serve(board, site, feed.send))
-            live = Live(config, stop, self.summary, self.formats)
-            say(_introduction(search.hilly, devices.urls, address, url), self.out)
+            say(_introduction(hilly, [devices.urls for _, devices in searches], address, url), self.out)
             async with asyncio.TaskGroup() as group:
-                running = group.create_task(live.run())
-                await live.ready.wait()
-                jobs = [devices.send(dataclasses.replace(search, start=round(time.time(), 2))), feed.follow()]
-                jobs += [] if "-" in self.out else [show_tracks(url, Credentials())]
+                running = [group.create_task(live.run()) for live in lives]
+                if not alone:
+                    fleet = LiveFleet(Mqtt(url=url, v5=bool(self.url)), stop, self.summary, self.formats)
+                    running.append(group.create_task(fleet.run()))
+                for live in lives:
+                    await live.ready.wait()
+                start = round(time.time(), 2)
+                jobs = [devices.send(dataclasses.replace(search, start=start)) for search, devices in searches]
+                jobs += [feed.follow()] if "-" in self.out else [feed.follow(), show_tracks(url, Credentials())]
                 helpers = [group.create_task(job) for job in jobs]
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(stop.wait(), self.seconds)
                 stop.set()
                 for helper in helpers:
                     helper.cancel()
-                await running
+                await asyncio.wait(running)
 
 
-def _introduction(hilly: bool, links: dict[str, str], address: str, url: str) -> list[str]:
+def _introduction(hilly: bool, links: list[dict[str, str]], address: str, url: str) -> list[str]:
     ground = "hills" if hilly else "level ground (hills need the terrain extra)"
     return [
-        f"A simulated aircraft searches {ground}. Its compass and camera have not been calibrated.",
-        *(f"  {name:<5}{link}" for name, link in links.items()),
+        f"A simulated aircraft searches {ground}. Its compass and camera have not been calibrated."
+        if len(links) == 1
+        else f"{len(links)} simulated aircraft search {ground}, each with its own errors. A fleet makes one picture.",
+        *(f"  {name:<5}{link}" for each in links for name, link in each.items()),
         f"The map is at {address}",
         "To subscribe, in another terminal:",
         f"  mosquitto_sub -h {parse_broker(url).host} -p {parse_broker(url).port} -t 'fusion/v1/+/track/#' -v",

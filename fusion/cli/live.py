@@ -126,6 +126,7 @@ def demo(
     platform: Annotated[str, typer.Option(help="The vehicle's id.")] = "demo",
     out: OutOption = None,
     allow_marks: MarksOption = False,
+    vehicles: Annotated[int, typer.Option(min=1, max=6, help="Several are fused into a fleet's picture.")] = 1,
 ) -> None:
     """Fly a simulated search, on a live map.
 
@@ -139,9 +140,9 @@ def demo(
         credentials(mqtt, None)
     summary, site = Summary(), Site(host, port, allow_marks=allow_marks)
     with reader_may_leave(), open_outputs(out or [], [], summary, live=True) as formats:
-        run_until_signal(Demo(seconds, mqtt, site, platform, summary, formats, out or []).run)
+        run_until_signal(Demo(seconds, mqtt, site, platform, summary, formats, out or [], vehicles).run)
     with reader_may_leave():
-        say(summary.lines(), out)
+        say(summary.lines() if vehicles == 1 else summary.fleet_lines(), out)
 
 
 def check(

@@ -15,7 +15,7 @@ from drivers.times import format_iso
 from fusion.cli.common import say
 from fusion.exports.cells import facts_of, name_of
 from fusion.mqtt.subscriber import listen
-from fusion.results import Find, Status, Track
+from fusion.results import FLEET, Find, Status, Track
 from fusion.runtime.logs import printable
 
 MAX_SHOWN = 5000
@@ -26,7 +26,11 @@ Shown = dict[tuple[str, str], tuple[Track, float]]
 
 
 async def show_tracks(url: str, login: Credentials, platform: str | None = None) -> None:
-    """On a terminal, a table. In a pipe, a line when a track changes state and at most one a second otherwise."""
+    """On a terminal, a table. In a pipe, a line when a track changes state and at most one a second otherwise.
+
+    While a fleet is online, only its picture is shown, unless a vehicle is asked for.
+    """
+    fused = False
     console, shown, told = Console(), Shown(), dict[tuple[str, str], object]()
     with Live(console=console, auto_refresh=False) if console.is_terminal else contextlib.nullcontext() as live:
         drawing = asyncio.create_task(_keep_drawing(live, shown)) if live else None
@@ -35,6 +39,10 @@ async def show_tracks(url: str, login: Credentials, platform: str | None = None)
                 async for message in messages:
                     if isinstance(message, Status):
                         console.print(Text(printable(f"{message.platform} is {message.state}")))
+                        if message.platform == FLEET and fused != (fused := message.state == "online"):
+                            shown.clear()
+                    elif fused and message.platform != FLEET:
+                        continue
                     elif isinstance(message, Find) and (line := _find_line(message, told)):
                         console.print(Text(printable(line)), soft_wrap=True)
                     elif isinstance(message, Track):
@@ -92,7 +100,7 @@ def _cells(track: Track, state: str) -> tuple[str, ...]:
     label = track.label or ("-" if track.id is None else str(track.id))
     place = f"{track.lat_deg:.6f}", f"{track.lon_deg:.6f}", f"{track.msl_m:.0f}"
     return (
-        track.platform,
+        "+".join(track.seen_by) or track.platform,
         track.track_id,
         label,
         state,

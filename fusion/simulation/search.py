@@ -18,6 +18,7 @@ from fusion.geodesy.evaluate import Real
 from fusion.simulation.drive import CONFIG, MOUNT_M, Drive, line_of
 
 _LANE_M, _SPACING_M, _HEIGHT_M, _SPEED_MPS = 360.0, 150.0, 170.0, 26.0
+_ASIDE_M, _ABOVE_M = 55.0, 20.0  # between aircraft, so that their images overlap by half or more
 _ORDER = (0, 1, 3, 2)
 """Of the lanes. Skipping one leaves a gap to be seen, and brings the aircraft back to its start."""
 _FOV_DEG = (60.0, 36.0)
@@ -50,9 +51,10 @@ def hills_m(north_m: Real, east_m: Real) -> Real:
 
 @dataclass(frozen=True, slots=True)
 class Search(Drive):
-    """Without `hilly` the ground is level, and needs no elevation model."""
+    """Without `hilly` the ground is level, and needs no elevation model. Each `number` flies beside the one before."""
 
     hilly: bool = True
+    number: int = 0
 
     def config(self, platform: str, urls: dict[str, str], folder: Path) -> dict[str, object]:
         """It states how large the constant errors may be, and not what they are."""
@@ -87,7 +89,12 @@ class Search(Drive):
         (north, east), (ahead_north, ahead_east) = _along_lanes(_SPEED_MPS * t), _along_lanes(_SPEED_MPS * (t + 0.5))
         behind_north, behind_east = _along_lanes(_SPEED_MPS * (t - 0.5))
         yaw = math.degrees(math.atan2(ahead_east - behind_east, ahead_north - behind_north))
-        return (north, east, -_HEIGHT_M), (yaw % 360, 1.5 * math.sin(0.9 * t), 2 * math.sin(1.3 * t))
+        aside_m, above_m = _ASIDE_M * self.number, _ABOVE_M * self.number
+        return (north, east + aside_m, -_HEIGHT_M - above_m), (
+            yaw % 360,
+            1.5 * math.sin(0.9 * t),
+            2 * math.sin(1.3 * t),
+        )
 
     def _camera(self, t: float) -> tuple[Vec, Quat, float, float]:
         place, attitude = self._vehicle(t)
@@ -96,7 +103,7 @@ class Search(Drive):
         return add(place, rotate(ned_from_body, MOUNT_M)), compose(ned_from_body, turned), az_deg, _DOWN_DEG
 
     def _attitude(self, t: float, error: Vec) -> bytes:
-        return Drive._attitude(self, t, add(error, (_COMPASS_DEG, 0.0, 0.0)))
+        return Drive._attitude(self, t, add(error, (_COMPASS_DEG * math.cos(2.4 * self.number), 0.0, 0.0)))
 
     def _frame(self, t: float, rng: random.Random) -> bytes:
         """A detector with no laser, which misses one time in ten. It recognises the two movers, and nothing else."""

@@ -57,7 +57,9 @@ def data_url(jpeg: bytes) -> str:
     return "data:image/jpeg;base64," + base64.b64encode(jpeg).decode()
 
 
-def drawn(pose: Pose | None, finds: Iterable[Find], image_aspect: float | None = None) -> list[tuple[str, float, float]]:
+def drawn(
+    pose: Pose | None, finds: Iterable[Find], image_aspect: float | None = None
+) -> list[tuple[str, float, float]]:
     try:
         lens = pose and pose.rig.lens(pose.zoom, image_aspect)
     except Refusal:

@@ -1,7 +1,7 @@
 // The chosen find, track or spot of ground: its details, and the marks that can be made on a find.
 import { bearing, gap, length } from "./coordinates.js";
 import { findWords, trackWords } from "./lists.js";
-import { nameOf, post, state, thingAt } from "./state.js";
+import { nameOf, post, seenBy, state, thingAt } from "./state.js";
 import { byId, copy, fill, geoOf, placeOf, press, utc, write } from "./words.js";
 
 const edited = new Set();
@@ -18,9 +18,9 @@ function factsOf(thing) {
   if (!thing.type) return { ...places, ...(thing.msl_m == null ? {} : { Height: `${thing.msl_m.toFixed(0)} m MSL` }) };
   places.Height = `${thing.msl_m.toFixed(1)} m MSL, ${thing.hae_m.toFixed(1)} m HAE`;
   places["90 % within"] = `${length(thing.ce90_m)} horiz., ${length(thing.le90_m)} vert.`;
-  if (thing.type === "track") return { State: `${trackWords(thing)}, ${motionOf(thing)}`, ...places, Track: `${thing.track_id} from ${thing.platform}` };
+  if (thing.type === "track") return { State: `${trackWords(thing)}, ${motionOf(thing)}`, ...places, Track: `${thing.track_id} from ${seenBy(thing)}` };
   return {
-    State: `${findWords(thing)}; ${thing.sightings} sighting${thing.sightings === 1 ? "" : "s"} by ${thing.platform}`,
+    State: `${findWords(thing)}; ${thing.sightings} sighting${thing.sightings === 1 ? "" : "s"} by ${seenBy(thing)}`,
     ...places,
     Seen: `${utc(thing.first_time).slice(11, 19)} to ${utc(thing.time).slice(11)}`,
     ...(thing.note && !state.marking ? { Note: thing.note } : {}),

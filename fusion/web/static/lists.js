@@ -1,6 +1,6 @@
 // The lists of finds, tracks and vehicles.
 import { length } from "./coordinates.js";
-import { colourOf, conditionOf, isCurrent, isInView, nameOf, state, thingAt } from "./state.js";
+import { colourOf, conditionOf, isCurrent, isFleet, isInView, isShown, nameOf, seenBy, shownOf, state, thingAt } from "./state.js";
 import { ago, byId, copy, fill, lastSeen, placeOf, write } from "./words.js";
 
 const PAGE = 100, NEW_MS = 20000;
@@ -24,11 +24,11 @@ export function highlight(key) {
 
 // The keys of the finds that pass the filters, the newest first.
 export function matchingFinds() {
-  const [text, kind, vehicle] = ["text", "kind", "vehicle"].map(name => byId(`filter-${name}`).value);
-  const asked = [state.findsVersion, text, kind, vehicle].join("\n"), wanted = text.trim().toLowerCase();
+  const [text, kind] = ["text", "kind"].map(name => byId(`filter-${name}`).value);
+  const asked = [state.findsVersion, text, kind, state.whose].join("\n"), wanted = text.trim().toLowerCase();
   if (asked === matchedFor) return matching;
   const named = find => /^\d+$/.test(wanted) ? find.number === +wanted : `${nameOf(find)} ${find.label ?? ""} ${find.note}`.toLowerCase().includes(wanted);
-  const found = [...state.finds].filter(([, find]) => KINDS[kind](find) && (!vehicle || find.platform === vehicle) && (!wanted || named(find)));
+  const found = [...state.finds].filter(([, find]) => KINDS[kind](find) && isShown(find) && (!wanted || named(find)));
   matching = found.sort(([, a], [, b]) => a.platform === b.platform ? b.number - a.number : b.first_time - a.first_time).map(([key]) => key);
   matchedFor = asked;
   return matching;
@@ -47,7 +47,7 @@ function showRows(id, keys, choose, describe) {
     const classes = className + (state.chosen.includes(key) ? " chosen" : "");
     if (row.className !== classes) row.className = classes;
     write(cells[1], nameOf(thing));
-    write(cells[2], condition + (state.vehicles.size > 1 ? ` · ${thing.platform}` : ""));
+    write(cells[2], condition + (state.vehicles.size > 1 ? ` · ${seenBy(thing)}` : ""));
     write(cells[3], placeOf(thing));
     write(cells[4], `±${length(thing.ce90_m)} · ${facts}`);
     if (state.pictures && thing.type === "find") showCrop(row.lastElementChild, thing);
@@ -79,26 +79,34 @@ export function trackWords(track) {
 }
 
 export function showFinds(choose) {
-  const keys = matchingFinds(), vehicles = byId("filter-vehicle");
+  const keys = matchingFinds(), all = state.vehicles.has("fleet") ? shownOf(state.finds).length : state.finds.size;
   showRows("finds", keys.slice(0, most), choose, (find, key) => [
     [colourOf(find.platform), find.verdict, fresh.has(key) && "new"].filter(Boolean).join(" "),
     findWords(find),
     find.note || `${find.msl_m.toFixed(0)} m MSL · ${find.sightings} sighting${find.sightings === 1 ? "" : "s"}`,
   ]);
-  write(byId("find-count"), keys.length === state.finds.size ? String(keys.length) : `${keys.length} of ${state.finds.size}`);
-  write(byId("no-finds"), state.finds.size ? "No find passes these filters." : "Nothing has been found yet.");
+  write(byId("find-count"), keys.length === all ? String(all) : `${keys.length} of ${all}`);
+  write(byId("no-finds"), all ? "No find passes these filters." : "Nothing has been found yet.");
   byId("no-finds").hidden = keys.length > 0;
   byId("more").hidden = keys.length <= most;
+}
+
+// The fleet's picture while there is one, until the user chooses.
+export function showWhose() {
+  const vehicles = byId("filter-vehicle");
   for (const name of state.vehicles.keys()) if (![...vehicles.options].some(option => option.value === name)) vehicles.add(new Option(name, name));
   vehicles.hidden = vehicles.length < 3;
+  if (!vehicles.dataset.chosen) vehicles.value = isFleet("fleet") && state.vehicles.get("fleet").state === "online" ? "fleet" : "";
+  if (state.whose !== vehicles.value) [state.whose, state.swept] = [vehicles.value, null];
 }
 
 export function showTracks(choose) {
-  showRows("tracks", [...state.tracks.keys()], choose, track => [
+  const keys = shownOf(state.tracks).map(([key]) => key);
+  showRows("tracks", keys, choose, track => [
     conditionOf(track), trackWords(track), `${track.msl_m.toFixed(0)} m MSL · ${track.hae_m.toFixed(0)} m HAE`,
   ]);
-  write(byId("count"), String(state.tracks.size));
-  byId("no-tracks").hidden = state.tracks.size > 0;
+  write(byId("count"), String(keys.length));
+  byId("no-tracks").hidden = keys.length > 0;
 }
 
 function sensorLine([name, source]) {
@@ -113,7 +121,7 @@ function vehicleLines([name, vehicle]) {
   const words = { offline: "stopped", lost: "contact lost" }[vehicle.state]
     ?? (isCurrent(vehicle) ? `online${heading}` : platform ? `no position for ${ago(now - platform.time)}` : "no position yet");
   return [
-    ["li", `${name}: ${words}${vehicle.replay ? " (replay)" : ""}`, `name ${colourOf(name)}${isCurrent(vehicle) ? "" : " bad"}`],
+    ["li", `${name}: ${words}${vehicle.replay ? " (replay)" : ""}`, `name ${colourOf(name)}${name === state.whose ? " whose" : ""}${isCurrent(vehicle) ? "" : " bad"}`],
     ...(fresh ? [...Object.entries(health.sources).map(sensorLine), ...health.faults.map(fault => ["li", fault, "bad"])] : []),
     ...vehicle.rejections.flatMap(({ words, detail, count }) => [["li", `${count} rejected: ${words}`, "bad"], ["li", detail, "facts"]]),
   ];

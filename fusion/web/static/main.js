@@ -1,11 +1,11 @@
 // Puts the page together.
 import { nearLongitude } from "./coordinates.js";
 import { showChosen } from "./chosen.js";
-import { highlight, matchingFinds, showFinds, showMore, showTracks, showVehicles } from "./lists.js";
+import { highlight, matchingFinds, showFinds, showMore, showTracks, showVehicles, showWhose } from "./lists.js";
 import { setUpPane, showPane } from "./pane.js";
 import { Scene } from "./scene.js";
 import { SearchedGround } from "./searched.js";
-import { isCurrent, keepAsking, nameOf, post, state, thingAt } from "./state.js";
+import { isCurrent, keepAsking, nameOf, post, shownOf, state, thingAt } from "./state.js";
 import { byId, press, pressed, utc, write } from "./words.js";
 
 const NOTICE_MS = 15000;
@@ -39,7 +39,7 @@ async function chooseGround({ lat, lng }) {
 function follow(now = false) {
   const vehicles = [...state.vehicles.values()].filter(vehicle => vehicle.platform);
   const outlines = vehicles.flatMap(vehicle => vehicle.footprints.flatMap(view => view.centre ? [{ lat_deg: view.centre[0], lon_deg: view.centre[1] }] : []));
-  const things = [...vehicles.map(vehicle => vehicle.platform), ...outlines, ...state.tracks.values(), ...matchingFinds().map(thingAt)];
+  const things = [...vehicles.map(vehicle => vehicle.platform), ...outlines, ...shownOf(state.tracks).map(([, track]) => track), ...matchingFinds().map(thingAt)];
   if (!things.length) return;
   let [south, west, north, east] = [90, Infinity, -90, -Infinity];
   for (const { lat_deg, lon_deg } of things) {
@@ -96,6 +96,7 @@ function show() {
     tiles = L.tileLayer(state.tiles.url, { ...state.tiles, maxZoom: 22, attribution: credit.innerHTML }).addTo(map);
   }
   if (state.link.replay) showPlayer(state.link.replay);
+  showWhose();
   showPane(() => map.invalidateSize());
   if (pressed("follow")) follow();
   showLink();
@@ -140,7 +141,16 @@ byId("notice").onclick = () => {
   state.chosen = [];
   pick(noticed.splice(0).at(-1));
 };
-byId("filters").oninput = show;
+byId("filters").oninput = event => {
+  event.target.dataset.chosen = "yes";
+  show();
+};
+byId("vehicles").onpointerdown = ({ target }) => {
+  const list = byId("filter-vehicle"), name = target.textContent.split(":")[0];
+  if (!target.classList.contains("name") || list.hidden) return;
+  [list.value, list.dataset.chosen] = name === state.whose ? ["", ""] : [name, "yes"];
+  show();
+};
 byId("more").onclick = () => {
   showMore();
   show();

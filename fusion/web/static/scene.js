@@ -2,7 +2,7 @@
 import { nearLongitude, worldOf } from "./coordinates.js";
 import { Labels } from "./labels.js";
 import { matchingFinds } from "./lists.js";
-import { colourOf, conditionOf, isCurrent, isInView, nameOf, state, trackOf } from "./state.js";
+import { colourOf, conditionOf, isCurrent, isInView, nameOf, shownOf, state, trackOf } from "./state.js";
 
 const RAD = Math.PI / 180, SIGMAS_90 = 2.146, LEAD_S = 5, MAX_DETAILED = 150, TOUCH_PX = 26, AXIS_PX = 60;
 const COLOURS = { confirmed: "track", coasting: "coasting", stale: "stale", ended: "stale" };
@@ -57,7 +57,7 @@ export class Scene {
     this.drawGrid();
     const finds = this.spotsOf(new Set([...state.chosen.filter(key => state.finds.has(key)), ...matchingFinds()]), state.finds);
     const named = new Set(state.tracks.size ? finds.map(({ thing }) => trackOf(thing)) : []);
-    const tracks = this.spotsOf(state.tracks.keys(), state.tracks).filter(({ key, thing }) => thing.state !== "ended" || !named.has(thing) || state.chosen.includes(key));
+    const tracks = this.spotsOf(shownOf(state.tracks).map(([key]) => key), state.tracks).filter(({ key, thing }) => thing.state !== "ended" || !named.has(thing) || state.chosen.includes(key));
     const vehicles = [...state.vehicles].filter(([, each]) => each.platform).map(([name, vehicle]) => ({ name, vehicle, ...this.at(vehicle.platform.lat_deg, vehicle.platform.lon_deg) }));
     this.spots = [...finds, ...tracks];
     const chosen = state.chosen.map(key => this.spots.find(spot => spot.key === key)).filter(Boolean);

@@ -1,7 +1,7 @@
 // The searched ground, on a canvas of its own. It only grows, so a changed tile is painted over the old picture.
 // While the map moves, that picture is stretched, and is painted anew once the map rests.
 import { nearLongitude, worldOf } from "./coordinates.js";
-import { state } from "./state.js";
+import { isShown, state } from "./state.js";
 import { area, byId, fill, pressed } from "./words.js";
 
 const REST_MS = 120, UNIT = 2 ** 18;  // paths are in pixels of zoom 18 from their first point, which single floats can hold
@@ -78,7 +78,7 @@ export class SearchedGround {
     }
     state.swept = [];
     const colours = [0, 1, 2, 3].map(grade => style.getPropertyValue(`--searched-${grade}`));
-    const tiles = [...keys].map(key => state.searched.get(key)).filter(tile => tile && this.shows(shapesOf(tile)));
+    const tiles = [...keys].map(key => state.searched.get(key)).filter(tile => tile && isShown(tile) && this.shows(shapesOf(tile)));
     for (const grade of [3, 2, 1, 0]) for (const tile of tiles) this.paint(tile, grade, colours[grade]);
     if (pressed("gaps")) this.paintGaps(style.getPropertyValue("--gap"));
     this.showLegend();
@@ -103,7 +103,7 @@ export class SearchedGround {
 
   // All that lies within the searched ground's convex hull, and shows through it.
   paintGaps(colour) {
-    const { pen } = this, corners = [...state.searched.values()].flatMap(tile => shapesOf(tile).hull ??= hullOf(shapesOf(tile).points));
+    const { pen } = this, corners = [...state.searched.values()].filter(isShown).flatMap(tile => shapesOf(tile).hull ??= hullOf(shapesOf(tile).points));
     pen.beginPath();
     for (const { x, y } of hullOf(corners.map(point => this.pixel(point)))) pen.lineTo(x, y);
     [pen.fillStyle, pen.globalCompositeOperation] = [colour, "destination-over"];
@@ -113,7 +113,7 @@ export class SearchedGround {
 
   // Each vehicle's ground is counted by itself, so with several the areas are left out.
   showLegend() {
-    const tiles = [...state.searched.values()], limits = [...new Set(tiles.flatMap(tile => tile.layers.map(layer => layer.resolution_m)))].sort((a, b) => a - b);
+    const tiles = [...state.searched.values()].filter(isShown), limits = [...new Set(tiles.flatMap(tile => tile.layers.map(layer => layer.resolution_m)))].sort((a, b) => a - b);
     const total = limit => tiles.reduce((sum, tile) => sum + (tile.layers.findLast(layer => layer.resolution_m <= limit)?.area_m2 ?? 0), 0);
     const alone = tiles.every(tile => tile.platform === tiles[0].platform), shown = limits.filter((limit, i) => gradeOf(limit) !== gradeOf(limits[i + 1] ?? NaN) || i === limits.length - 1);
     const lines = shown.map(limit => ["li", `${alone ? area(total(limit)) : "Seen"} at ${limit} m a pixel or finer`, `grade-${gradeOf(limit)}`]);

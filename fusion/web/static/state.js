@@ -4,7 +4,7 @@ const MAX_TRAIL = 120, ASK_MS = 200, QUIET_S = 5, COLOURS = 6;
 // `arrivals` are the keys of new finds, and `swept` those of changed tiles, until someone takes them. Null is all tiles.
 export const state = {
   vehicles: new Map(), tracks: new Map(), finds: new Map(), searched: new Map(), link: {}, tiles: null,
-  reachable: false, marking: false, pictures: false, chosen: [], ground: null, arrivals: [], swept: null, findsVersion: 0,
+  reachable: false, marking: false, pictures: false, chosen: [], ground: null, arrivals: [], swept: null, findsVersion: 0, whose: "",
 };
 let epoch = "none", version = 0;
 
@@ -24,7 +24,13 @@ export function conditionOf(track) {
   return !state.reachable || !vehicle.clocked || vehicle.state !== "online" || vehicle.now > track.stale_time ? "stale" : track.state;
 }
 
-export const isCurrent = vehicle => state.reachable && vehicle.state === "online" && vehicle.now - (vehicle.platform?.time ?? 0) < QUIET_S;
+// A fleet has no position. Its picture holds the vehicles' own, so it is never drawn together with theirs.
+export const isFleet = name => name === "fleet" && state.vehicles.has(name) && !state.vehicles.get(name).platform;
+export const isShown = ({ platform }) => state.whose ? platform === state.whose : !isFleet(platform) || state.vehicles.size === 1;
+export const shownOf = things => [...things].filter(([, thing]) => isShown(thing));
+export const seenBy = thing => thing.seen_by?.join(", ") || thing.platform;
+
+export const isCurrent = vehicle => state.reachable && vehicle.state === "online" && vehicle.now - ((vehicle.platform ?? (vehicle.fleet && vehicle.health))?.time ?? 0) < QUIET_S;
 export const isInView = find => find.state === "in_view" && isCurrent(state.vehicles.get(find.platform));
 
 function keep(key, entry, announce) {
@@ -36,7 +42,7 @@ function keep(key, entry, announce) {
   state.findsVersion++;
   if (entry && entry.state !== "merged") {
     const vehicle = state.vehicles.get(entry.platform);
-    if (announce && !state.finds.has(key) && vehicle.clocked && vehicle.now - entry.time < 600) state.arrivals.push(key);
+    if (announce && isShown(entry) && !state.finds.has(key) && vehicle.clocked && vehicle.now - entry.time < 600) state.arrivals.push(key);
     state.finds.set(key, entry);
   } else {
     state.finds.delete(key);
@@ -54,7 +60,7 @@ function merge(changes) {
   ({ epoch, version, link: state.link, tiles: state.tiles, marking: state.marking, pictures: state.pictures } = changes);
   const extend = (old, points) => (old?.trail ?? []).concat(points).slice(-MAX_TRAIL);
   for (const [colour, [name, vehicle]] of Object.entries(changes.vehicles).entries()) {
-    state.vehicles.set(name, { ...vehicle, colour: state.vehicles.get(name)?.colour ?? colour, trail: extend(state.vehicles.get(name), vehicle.trail) });
+    state.vehicles.set(name, { ...vehicle, fleet: name === "fleet", colour: state.vehicles.get(name)?.colour ?? colour, trail: extend(state.vehicles.get(name), vehicle.trail) });
   }
   for (const [key, [track, trail]] of Object.entries(changes.tracks)) {
     state.tracks.set(key, { ...track, trail: extend(state.tracks.get(key), trail) });
