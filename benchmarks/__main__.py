@@ -18,6 +18,8 @@ NAMES = (
     "terrain",
     "live",
     "radio",
+    "fleet",
+    "batch",
     "page",
     "memory",
 )

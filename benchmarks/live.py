@@ -1,7 +1,6 @@
 """`fusion run` with Mosquitto, recording and outbox: latency beside a bare relay, and a heavy load."""
 
 import json
-import os
 import socket
 import sys
 import tempfile
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import fusion
+from benchmarks.timing import keep_to_one_core, used_s
 from fusion.simulation.drive import CONFIG, Drive
 from tests.parts import Mosquitto, Processes, free_port, stop, until
 from tests.scenes import Scene, only
@@ -83,20 +83,13 @@ def load(seconds=30):
     with tempfile.TemporaryDirectory() as folder, Processes(Path(folder)) as processes:
         broker = Mosquitto(processes).start()
         subscriber, setup = broker.subscriber(), Setup(processes, broker)
-        for thread in Path(f"/proc/{setup.process.pid}/task").iterdir():
-            os.sched_setaffinity(int(thread.name), {min(os.sched_getaffinity(0))})
+        keep_to_one_core(setup.process)
         outputs = list(Drive(objects=20, named=False, attitude_hz=400, frame_hz=30).outputs(seconds))
-
-        def used_s():
-            return sum(map(int, Path(f"/proc/{setup.process.pid}/stat").read_text().split()[13:15])) / os.sysconf(
-                "SC_CLK_TCK"
-            )
-
-        began, before_s = time.monotonic(), used_s()
+        began, before_s = time.monotonic(), used_s(setup.process)
         for elapsed_s, source, data in outputs:
             time.sleep(max(began + elapsed_s - time.monotonic(), 0))
             setup.send(source, data)
-        share = (used_s() - before_s) / seconds
+        share = (used_s(setup.process) - before_s) / seconds
         time.sleep(1.5)
         stop(setup.process)
         health = subscriber.got("health")

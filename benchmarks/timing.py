@@ -1,4 +1,15 @@
+import os
 import time
+from pathlib import Path
+
+
+def keep_to_one_core(process):
+    for thread in Path(f"/proc/{process.pid}/task").iterdir():
+        os.sched_setaffinity(int(thread.name), {min(os.sched_getaffinity(0))})
+
+
+def used_s(process):
+    return sum(map(int, Path(f"/proc/{process.pid}/stat").read_text().split()[13:15])) / os.sysconf("SC_CLK_TCK")
 
 
 def best(rounds=7, **jobs):
