@@ -25,6 +25,7 @@ BATCH_S = 2.0
 """A log goes through the stages this much at a time, which keeps each stage's code in the processor's cache."""
 _FRAME_QUIET_S = 0.015  # a frame is whole when nothing more of it has come for this long
 _LEARNED_S, _LASER_QUIET_S = 1.0, 10.0  # a laser in use fires every second, and an operator's in bursts
+_RETRY_S = 0.001  # what comes sooner is mostly more of the same frame
 _TIME = attrgetter("time")
 
 
@@ -68,7 +69,7 @@ class _OpenFrame:
     whole_at: float = -math.inf
     count: int = 0
     observed: bool = False
-    hurried: bool = False
+    hurried: float = -math.inf
     pose: Pose | Refusal | None = None
     ranged: list[Sighting] = field(default_factory=list)
     unranged: list[Observation] = field(default_factory=list)
@@ -170,8 +171,10 @@ class Waiting:
         return time - first > _LEARNED_S and not (camera.shots.times and time - camera.shots.times[-1] < _LASER_QUIET_S)
 
     def _hasty_pose(self, frame: _OpenFrame) -> Pose | None:
-        """Tried once. After that only the samples themselves, or the end of the wait, can help."""
-        frame.hurried = True
+        """One sensor's next sample may be enough, with a slower one still carried forward. So it is tried again."""
+        if self.now is None or self.now < frame.hurried + _RETRY_S:
+            return None
+        frame.hurried = self.now
         try:
             pose = frame.camera.pose(frame.time, Patience.HASTE)
         except (NotYet, Refusal):
@@ -210,7 +213,7 @@ class Waiting:
     def _pose(self, frame: _OpenFrame, patience: Patience) -> Pose | Refusal:
         if frame.pose is None:
             try:
-                hurry = patience is Patience.WAIT and self._haste and not frame.hurried
+                hurry = patience is Patience.WAIT and self._haste
                 frame.pose = (hurry and self._hasty_pose(frame)) or frame.camera.pose(frame.time, patience)
             except Refusal as refusal:
                 frame.pose = self._sensors.excuses.explain(refusal, frame.time)

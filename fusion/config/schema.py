@@ -212,7 +212,7 @@ class Timing(_Section, frozen=True):
         """By what share an answer that does not wait may widen an error. Whoever lengthens the wait wants it."""
         if self.added_error is not None:
             return self.added_error
-        return 0.04 if self.wait_s <= Timing().wait_s else 0.0
+        return 0.1 if self.wait_s <= Timing().wait_s else 0.0
 
 
 class Tracking(_Section, frozen=True):
