@@ -17,7 +17,8 @@ Whose: TypeAlias = Callable[[str], dict[str, Any]]
 """From a picture's name to an observation's `file` or `frame`."""
 
 _N = r"[-+]?[\d.]+(?:e[-+]?\d+)?"
-_MOT = re.compile(rf"\s*\d{{1,9}}(?:\.0*)?(?:(?:\s*[,;]\s*|\s+){_N}){{5,10}}[\s,]*", re.IGNORECASE)
+_BETWEEN = r"\s*[,;]\s*|\s+"
+_MOT = re.compile(rf"\s*\d{{1,9}}(?:\.0*)?(?:(?:{_BETWEEN}){_N}){{5,10}}[\s,]*", re.IGNORECASE)
 _YOLO = re.compile(r"\s*\d{1,5}(?:\s+(?:0?\.\d+(?:e-\d+)?|[01](?:\.0*)?|\d\.?\d*e-\d+)){4}(?:\s+[\d.]+){0,2}\s*")
 
 
@@ -46,9 +47,8 @@ def read_boxes(path: Path, kind: Kind, whose: Whose, names: list[str]) -> Iterat
         try:
             if not isinstance(row, str):
                 yield _coco(row[0], row[1], row[2], whose)
-            elif cells := re.split(r"[\s,;]+", row.partition("#")[0].strip(" \t,")) * bool(
-                row.partition("#")[0].strip()
-            ):
+            elif line := row.partition("#")[0].strip().rstrip(",;"):
+                cells = re.split(_BETWEEN, line)  # an empty cell stays one, or the later ones would shift
                 yield _mot(cells) if kind == "mot" else _yolo(cells, names) | whose(path.stem)
         except (ValueError, KeyError, TypeError, OverflowError) as error:
             place = "box" if kind == "coco" else "line"

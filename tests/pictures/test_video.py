@@ -132,3 +132,10 @@ def test_one_call_and_typed_messages_give_the_same_fix():
         fusion.locate(**view | dict(gimbal_deg=(0, 5)), terrain=0)
     with pytest.raises(ValueError, match="lat_deg"):
         fusion.locate(**view | dict(position=(147, 11, 0)))
+
+
+def test_an_empty_cell_does_not_shift_the_later_ones(tmp_path):
+    (path := tmp_path / "mot.txt").write_text("1, 1, 10, 20, 8, 10, 1,\n2,1,,20,8,10,1\n")
+    box, problem = read_boxes(path, "mot", lambda name: {}, [])
+    assert box["box_px"] == [10, 20, 18, 30]
+    assert isinstance(problem, Problem)
