@@ -1,7 +1,7 @@
 """Which of the vehicles' finds are one object. A late or corrected one takes its old self's place."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 
 import msgspec
@@ -86,10 +86,12 @@ class Finds:
         self._lodge(key, find, found)
         self._cells.put(found, Place.of(find).ecef)
 
-    def review(self) -> None:
-        """What is in view and alone may since have proved, by its track, to be another vehicle's object."""
+    def review(self, absent: Container[str]) -> None:
+        """An absent vehicle has nothing in view. What is in view and alone may have proved to be another's object."""
         for key, find in list(self.in_view.items()):
-            if key in self._homes and len(self._homes[key].parts) == 1 and self._match(find, key, self._homes[key]):
+            if find.platform in absent:
+                self.put(msgspec.structs.replace(find, state="last_seen"))
+            elif (home := self._homes.get(key)) and len(home.parts) == 1 and self._match(find, key, home):
                 self.put(find)
 
     def remove(self, platform: str, find_id: str) -> None:

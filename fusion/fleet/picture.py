@@ -105,6 +105,7 @@ class Fleet:
             if isinstance(message, Platform):
                 vehicle.ecef = to_ecef(math, message.lat_deg, message.lon_deg, message.hae_m or 0.0)
         elif isinstance(message, Status) and message.state != "online":
+            vehicle.heard = -math.inf
             self._clear(vehicle)
 
     def flush(self, now: float, last: bool = False) -> list[Result]:
@@ -136,15 +137,16 @@ class Fleet:
 
     def _tick(self, now: float, last: bool) -> None:
         leads = self._compare_clocks(now)
+        absent = {name for name, vehicle in self.vehicles.items() if last or now - vehicle.heard > _SILENT_S}
         for vehicle in self.vehicles.values():
-            if last or now - vehicle.heard > _SILENT_S:
+            if vehicle.name in absent:
                 self._clear(vehicle)
             own_time = max(vehicle.time, now + leads.get(vehicle, -math.inf))
             for name in [name for name, each in vehicle.members.items() if own_time > each.track.stale_time + 1]:
                 self._tracks.drop(vehicle, name)
         for find in self._crossings.finds():
             self._finds.put(find)
-        self._finds.review()
+        self._finds.review(absent)
         self.dropped["finds_over_limit"], self.dropped["tiles_left_out"] = self._finds.over_limit, self._ground.left_out
 
     def _compare_clocks(self, now: float) -> dict[Vehicle, float]:

@@ -65,6 +65,14 @@ def test_a_restart_keeps_numbers_and_marks_and_a_cleared_vehicle_takes_its_finds
     assert {number: each.parts for number, each in standing_finds(results).items()} == {1: ("a/x",), 3: ("c/new",)}
 
 
+def test_what_a_silent_vehicle_had_in_view_is_no_longer():
+    results = told(find("a", "x", 0, state="in_view"), *[find("b", "y", 500)] * 7)
+    assert [(each.state, each.updated - START) for each in results if each.number == 1] == [
+        ("in_view", 3),
+        ("last_seen", 12),
+    ]
+
+
 def test_ground_that_two_have_searched_counts_once():
     def tile(platform, west, resolution_m):
         layer = Layer(resolution_m, 1.0, encode(shapely.box(west, 47.3, west + 0.002, 47.301)))
