@@ -8,6 +8,13 @@ from tests.flights import CONSTANT, POSTS, flight, hovering, inside, misses, poo
 from tests.scenes import circling, moving, only, turning
 
 
+def test_an_orbit_sharpens_fixes_and_tracks_and_they_stay_honest(tmp_path):
+    for rows in pooled([flight(seed) for seed in range(20)], tmp_path):
+        assert 0.82 <= inside(rows) <= 0.97
+        assert np.median(rows[:, 2]) <= 3 * np.median(rows[:, 1])
+        assert np.median(late(rows)[:, 1]) < 2 < 7 < np.median(rows[rows[:, 0] < 3, 1])
+
+
 def test_each_estimate_is_within_its_own_sigma(tmp_path):
     scaled, constant = [], CONSTANT | {"range_pct": 3.0}
     for seed in range(8):

@@ -22,13 +22,6 @@ def late(rows, after_s=100):
     return rows[rows[:, 0] > after_s]
 
 
-def test_an_orbit_sharpens_fixes_and_tracks_and_they_stay_honest(tmp_path):
-    for rows in pooled([flight(seed) for seed in range(20)], tmp_path):
-        assert 0.82 <= inside(rows) <= 0.97
-        assert np.median(rows[:, 2]) <= 3 * np.median(rows[:, 1])
-        assert np.median(late(rows)[:, 1]) < 2 < 7 < np.median(rows[rows[:, 0] < 3, 1])
-
-
 def test_an_object_held_in_mid_image_says_nothing_of_the_focal_length(tmp_path):
     scene = flight(0, objects=[moving(0, 0)], aim=moving(0, 0), actual={}, seconds=300, ranged=lambda frame: True)
     found = adjusted(scene, tmp_path)[1]

@@ -219,8 +219,7 @@ def test_the_air_bends_a_long_ray_as_a_larger_earth_would(ground, tmp_path):
     assert bent.ce90_m / 1.645 == approx((straight.range_m - bent.range_m) * 0.1 / 0.13, rel=0.15)
 
 
-@pytest.mark.parametrize("depression", [10, 20, 45, 90])
-def test_nine_terrain_fixes_in_ten_are_inside_their_ce90(model, depression):
+def share_inside(model, depression):
     """The ground's error is simulated as well: the object stands that far above or below the model."""
     truth, rng, inside = Truth(model), np.random.default_rng(depression), []
     caster = Caster(model, errors=ERRORS | {"terrain_m": 2.0, "pixel_px": 0, "gimbal_deg": 0})
@@ -234,7 +233,12 @@ def test_nine_terrain_fixes_in_ten_are_inside_their_ce90(model, depression):
             turned = ypr(rng.normal(0, [0.1, 0.03, 0.03])).apply(pm.aer2ned(azimuth, elevation, 1e4))
             fix = caster.cast(measured, *pm.ned2aer(*turned)[:2])
             inside.append(np.hypot(*pm.geodetic2ned(fix.lat_deg, fix.lon_deg, fix.hae_m, *target)[:2]) <= fix.ce90_m)
-    assert 0.85 <= np.mean(inside) <= 0.96
+    return np.mean(inside)
+
+
+def test_nine_terrain_fixes_in_ten_are_inside_their_ce90(model):
+    """Other angles are in benchmarks/seeds."""
+    assert 0.85 <= share_inside(model, 20) <= 0.96
 
 
 def test_live_with_terrain_gives_fixes_and_a_track_that_keeps_the_models_error(processes, tmp_path):
