@@ -55,7 +55,7 @@ def watch_a_crowd(processes, spells, spell_s):
     vehicle.scene.objects = [lambda t, walk=walk: walk(60 - abs(t % 120 - 60)) for walk in vehicle.scene.objects]
     arguments, sections = ("--out", folder / "out.jsonl"), dict(base={"url": radio.url}, timing={})
     assert vehicle.scene.events
-    process, delays = vehicle.run(*arguments, **sections), []
+    process, delays, overtaken = vehicle.run(*arguments, **sections), [], 0
     until(subscriber.states)
     vehicle.play(spell_s, speed=1)
     for spell in range(spells):
@@ -77,11 +77,16 @@ def watch_a_crowd(processes, spells, spell_s):
                 firsts.setdefault(packet.topic, (packet.timestamp - back, size))
         made = json_lines((folder / "out.jsonl").read_text().rpartition("\n")[0], "track")
         before, after = ({t["track_id"] for t in made if a < t["time"] - now < b} for a, b in ((-0.5, 0), (3, 3.5)))
+        kinds = [packet.topic.split("/")[3] for packet in subscriber.packets[seen:]]
+        overtaken += kinds[: kinds.index("track")].count("find")
         delays.append(max(firsts.get(f"fusion/v1/test-1/track/{name}", (99, 1e9)) for name in before & after))
     radio.bits_per_s = 1e12
-    until(
-        lambda: subscriber.got("health")[-1]["queues"]["base_outbox"] + subscriber.got("health")[-1]["tracks"] == 0, 90
-    )
+
+    def is_done():
+        health = json.loads(next(p for p in reversed(subscriber.packets) if p.topic.endswith("/health")).payload)
+        return health["queues"]["base_outbox"] + health["tracks"] == 0
+
+    until(is_done, 90 + spells * spell_s)
     stop(process)
     until(lambda: subscriber.states()[-1] == "offline")
     made, late = json_lines((folder / "out.jsonl").read_text()), base.subscriber()
@@ -98,6 +103,7 @@ def watch_a_crowd(processes, spells, spell_s):
         finds_missing=sum(finds[1].get(key) != find for key, find in finds[0].items()),
         ghosts=len(late.got("track")),
         left_in_outbox=left,
+        finds_ahead_of_tracks=overtaken,
         tracks_after_s=[round(delay, 2) for delay, _ in delays],
         tracks_after_bytes=[size for _, size in delays],
     )

@@ -32,7 +32,8 @@ class Courier:
         self.wire = Wire(connection.client, self._on_answer)
         self.refused: dict[str, str] = {}
         """The broker's objections, by topic."""
-        self.parting = self.closed = False
+        self.parting = self.open = False
+        """It is not open until we are announced, or what waited would go ahead of the current tracks."""
         self._lanes, self._outbox, self._again, self._is_current = lanes, outbox, again, is_current
         self._probe = None if connection.v5 else probe
         self._backlog: deque[Letter] = deque()
@@ -50,7 +51,7 @@ class Courier:
         return bool(len(self._lanes) or len(self.wire) or (self._unproven and self._probe not in self.refused))
 
     def pump(self) -> None:
-        if self.closed:
+        if not self.open:
             return
         sent = False
         while self.wire.has_room and (letter := self._lanes.take() or (self._backlog and self._backlog.popleft())):

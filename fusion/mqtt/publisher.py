@@ -212,7 +212,7 @@ class Publisher:
                 if held is None or _encode(held) != self._last_will:  # or else it has kept all that it acknowledged
                     for letter in self._lasting.values():
                         self._again(letter)
-                self._courier, self._down, self._last_will = courier, None, will
+                self._courier, self._down, self._last_will, courier.open = courier, None, will, True
                 jobs = courier.keep_proving(), self._subscribe(link), self._keep_warning()
                 helpers += [group.create_task(job) for job in jobs]
                 await courier.feed()
@@ -220,7 +220,7 @@ class Publisher:
                 for helper in helpers:
                     helper.cancel()
         finally:
-            self._courier, courier.closed = None, True
+            self._courier, courier.open = None, False
             self._lanes.sort_out()
             for letter in courier.unsettled():
                 self._again(letter)
