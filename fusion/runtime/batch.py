@@ -11,6 +11,7 @@ from fusion.exports.parquet import KINDS
 from fusion.runtime.batch_job import Job, Outcome
 
 _CONNECT_S = 5
+_DEAF = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"  # Ctrl-C is ours; we then stop the workers
 
 
 def run_batch(jobs: Sequence[Job], scheduler: str | None, workers: int | None) -> Generator[Outcome, None, None]:
@@ -51,6 +52,7 @@ def _client(distributed: Any, scheduler: str | None, workers: int) -> Iterator[A
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
+            preload=[_DEAF],
             silence_logs=logging.ERROR,
         ) as cluster,
         distributed.Client(cluster) as client,
