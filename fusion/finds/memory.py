@@ -4,8 +4,6 @@ import math
 from collections import Counter, deque
 from collections.abc import Iterable
 
-import numpy as np
-
 from fusion.finds.catalogue import Catalogue, margin
 from fusion.finds.identity import Judge, reach_m
 from fusion.finds.item import MAX_BESIDE, Item, bounded
@@ -13,6 +11,7 @@ from fusion.finds.looks import fit_of, look_of_message
 from fusion.finds.news import QUIET_S, differs, has_news, is_urgent
 from fusion.geolocation.corrections import Estimate
 from fusion.results import Find, Mark, Removed
+from fusion.tracking.names import lasting_id
 
 MAX_GLIMPSES = 1000
 _SURE, _IMPLAUSIBLE = math.log(20.0), -2.0  # log odds; between them, a newcomer that can wait does
@@ -53,7 +52,7 @@ class Memory:
         else:
             found, self._number = newcomer, self._number + 1
             found.number = self._number
-            found.find_id = f"{np.base_repr(round(found.first_time * 1000), 36).lower()}-f{found.number}"
+            found.find_id = lasting_id(found.first_time, f"f{found.number}")
             self._enrol(found)
         for number in found.beside:
             if other := self._by_number.get(number):

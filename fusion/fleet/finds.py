@@ -5,11 +5,11 @@ from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 
 import msgspec
-import numpy as np
 
 from fusion.fleet.groups import Group
 from fusion.fleet.places import Cells, Place, mean_of, sigmas2, summed
 from fusion.results import Find, Mark, Removed
+from fusion.tracking.names import lasting_id
 
 MAX_FINDS = 20_000
 _SAME, _CLEARLY, _OTHER = 11.0, 4.0, 30.0  # squared sigmas: to join, by how much better than the next, and to part
@@ -133,7 +133,7 @@ class Finds:
                 )
             )
         self._number += 1
-        name = f"{np.base_repr(round(abs(find.first_time) * 1000), 36).lower()}-f{self._number}"
+        name = lasting_id(find.first_time, f"f{self._number}")
         cluster = self._clusters[name] = _Cluster(self._number, name)
         return cluster
 

@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable
 from typing import TypeVar
 
 import msgspec
-import numpy as np
 
 from fusion.fleet.association import PATIENCE, Offer, associate
 from fusion.fleet.blunders import examine
@@ -15,6 +14,7 @@ from fusion.fleet.places import mean_of
 from fusion.fleet.vehicles import Member, Vehicle
 from fusion.geolocation.uncertainty import rounded
 from fusion.results import Track
+from fusion.tracking.names import lasting_id
 
 T = TypeVar("T")
 
@@ -83,7 +83,7 @@ class Tracks:
         north, east, down = (rounded(sum(part) / len(part)) for part in zip(*velocities, strict=True))
         if not group.name:
             self._named += 1
-            group.name = f"{np.base_repr(round(abs(group.born) * 1000), 36).lower()}-{self._named}"
+            group.name = lasting_id(abs(group.born), self._named)
         group.said = Track(
             time=time,
             track_id=group.name,

@@ -23,6 +23,7 @@ from fusion.tracking.filters import Filters
 from fusion.tracking.measurements import Measurement, SmoothedRay, as_it_is, measure
 from fusion.tracking.merging import duplicates
 from fusion.tracking.motion import DRIFTS, POSITION, STATIONARY, VELOCITY, Motion, switches
+from fusion.tracking.names import lasting_id
 from fusion.tracking.owners import Owners, disputed, owners_of
 from fusion.tracking.rebase import rebase
 from fusion.tracking.record import Record
@@ -320,7 +321,7 @@ class Tracker:
                 and record.existence.repeats >= _NO_CLUTTER
             ):
                 self._named += 1
-                record.track_id = f"{np.base_repr(round(record.born * 1000), 36).lower()}-{self._named}"
+                record.track_id = lasting_id(record.born, self._named)
 
     def _merge(self, matches: Matches) -> list[int]:
         """Gives the rows that have been absorbed."""
