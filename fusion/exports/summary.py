@@ -67,14 +67,17 @@ class Summary:
         lines += [f"Tracks         {self.tracks}", f"Rejected       {self.rejections.total()}"]
         for reason, count in self.rejections.most_common():
             lines.append(f"  {reason}: {count}. {REASONS[reason]}. First: {self.examples[reason]}")
-        lines += self.fleet_lines()[1:]
+        lines += self._search_lines()
         lines += [f"Warning        {warning}" for warning in (self.adjustment.warnings if self.adjustment else ())]
         return lines + ([f"Left out       {_tally(+self.dropped)}"] if +self.dropped else [])
 
     def fleet_lines(self) -> list[str]:
         """A fleet reads no sensors, and makes no fixes."""
+        return [f"Tracks         {self.tracks}", *self._search_lines()]
+
+    def _search_lines(self) -> list[str]:
         searched = [f"Searched       {area_words(area_m2)}"] if (area_m2 := self.search.area_m2()) else []
-        return [f"Tracks         {self.tracks}", f"Finds          {len(self.search.finds())}", *searched]
+        return [f"Finds          {len(self.search.finds())}", *searched]
 
 
 def _tally(counts: Counter[str]) -> str:
