@@ -16,10 +16,10 @@ import paho.mqtt.client as paho
 from benchmarks.scoring import OUTSIDE, rejoined, tool
 from benchmarks.timing import best, keep_to_one_core, used_s
 from fusion.mqtt.topics import topic_of
+from fusion.playback.fleet import fuse, replay_fleet
+from fusion.playback.plan import make_plan
+from fusion.playback.replay import Replay
 from fusion.results import Find, Track
-from fusion.runtime.fleet import fuse, replay_fleet
-from fusion.runtime.plan import make_plan
-from fusion.runtime.replay import Replay
 from tests.fleet.making import START, Crowd, hovering
 from tests.parts import Mosquitto, Processes, stop, until
 

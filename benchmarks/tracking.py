@@ -23,8 +23,8 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import KalmanUpdater
 
-from fusion.runtime.plan import make_plan
-from fusion.runtime.replay import Replay
+from fusion.playback.plan import make_plan
+from fusion.playback.replay import Replay
 from fusion.simulation.drive import Drive
 from fusion.tracking.tracker import Tracker
 

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from fusion.config.files import make_config
     from fusion.engine import Engine
     from fusion.mqtt.subscriber import subscribe, subscribe_finds
+    from fusion.playback.replay import replay
     from fusion.results import Find, Fix, Footprint, Platform, Refusal, Rejected, Searched, Track
-    from fusion.runtime.replay import replay
 
 __all__ = [
     "Config",
@@ -55,7 +55,7 @@ _HOMES = {
     "fusion.engine": ("Engine",),
     "fusion.mqtt.subscriber": ("subscribe", "subscribe_finds"),
     "fusion.results": ("Find", "Fix", "Footprint", "Platform", "Refusal", "Rejected", "Searched", "Track"),
-    "fusion.runtime.replay": ("replay",),
+    "fusion.playback.replay": ("replay",),
 }
 
 

@@ -18,13 +18,13 @@ from fusion.alignment.aligner import Aligner, Batches
 from fusion.alignment.intake import Entry
 from fusion.alignment.waiting import Epoch, Frame
 from fusion.config.schema import Config
-from fusion.finds.finder import Finder
-from fusion.finds.shots import BURST_GAP_S
-from fusion.finds.surveyor import Surveyor
 from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection, Located, Locator
 from fusion.geolocation.pose import Pose
+from fusion.objects.finder import Finder
+from fusion.objects.shots import BURST_GAP_S
 from fusion.results import Find, Fix, Lasting, Mark, Rejected, Result, Searched, Track, moment_of
+from fusion.search.mapper import Surveyor
 from fusion.terrain import open_ground
 from fusion.terrain.ground import Ground
 from fusion.tracking.owners import Owners

@@ -11,9 +11,9 @@ from fusion.config import Config, ConfigError
 from fusion.engine import Engine, Step
 from fusion.geodesy.algebra import Vec
 from fusion.geolocation.pose import Pose
+from fusion.playback.plan import make_plan
+from fusion.playback.replay import Replay
 from fusion.results import Fix, Platform, Result, Track
-from fusion.runtime.plan import make_plan
-from fusion.runtime.replay import Replay
 
 _RECENT_S = 1.0
 

@@ -16,10 +16,10 @@ def main() -> None:
     gc.disable()  # what is imported lasts to the end, so it need never be searched for cycles
     from drivers.extras import MissingExtra
     from drivers.logfile import UnreadableLog
+    from fusion import logs
     from fusion.cli.app import app
     from fusion.config import ConfigError
     from fusion.results import Refusal
-    from fusion.runtime import logs
 
     gc.freeze()
     gc.enable()

@@ -12,7 +12,7 @@ from fusion.cli.common import ConfigOption, DateOption, JsonOption, say
 from fusion.cli.written import position
 
 if TYPE_CHECKING:
-    from fusion.runtime.calibrate import Calibration
+    from fusion.applications.calibrate import Calibration
 
 
 def calibrate(
@@ -26,8 +26,8 @@ def calibrate(
     as_json: JsonOption = False,
 ) -> None:
     """Find a camera's constant errors from a log of things that stand still."""
-    from fusion.runtime import calibrate as calibration
-    from fusion.runtime.plan import make_plan
+    from fusion.applications import calibrate as calibration
+    from fusion.playback.plan import make_plan
 
     pairs = (text.rpartition("=") for text in landmark or ())
     landmarks = {name: position(place, "--landmark", "ID=LAT,LON,HAE") for name, _, place in pairs}

@@ -14,7 +14,7 @@ import typer
 from drivers.decoders.lines import read_time
 from drivers.links.broker import Credentials, parse_broker
 from fusion.config import ConfigError
-from fusion.runtime.logs import printable
+from fusion.logs import printable
 
 if TYPE_CHECKING:
     import asyncio

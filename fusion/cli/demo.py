@@ -18,8 +18,8 @@ from fusion.config.files import config_from_table
 from fusion.config.schema import Mqtt
 from fusion.exports.files import Format
 from fusion.exports.summary import Summary
-from fusion.runtime.fleet import LiveFleet
-from fusion.runtime.live import Live
+from fusion.live.fleet import LiveFleet
+from fusion.live.vehicle import Live
 from fusion.simulation.devices import Devices, embedded_broker, free_port
 from fusion.simulation.search import Search
 from fusion.web.board import Board

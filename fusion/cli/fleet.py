@@ -42,9 +42,10 @@ def fleet(
 ) -> None:
     """Make one picture from several vehicles."""
     from fusion.exports.files import open_outputs
-    from fusion.runtime.fleet import LiveFleet, replay_fleet
-    from fusion.runtime.plan import make_plan
-    from fusion.runtime.replay import Replay
+    from fusion.live.fleet import LiveFleet
+    from fusion.playback.fleet import replay_fleet
+    from fusion.playback.plan import make_plan
+    from fusion.playback.replay import Replay
 
     summary, live = Summary(), any("://" in source for source in sources)
     if (live and len(sources) > 1) or (not live and (cot or search)):
@@ -87,8 +88,8 @@ def batch(
 ) -> None:
     """Replay many drives at once, into GeoParquet."""
     from fusion.config.overlay import load_overlay
-    from fusion.runtime.batch import run_batch
-    from fusion.runtime.batch_job import Job
+    from fusion.playback.batch import run_batch
+    from fusion.playback.batch_job import Job
 
     for path, load in ((config, load_config), (calibration, load_overlay)):  # or every drive would fail alike
         if path:

@@ -43,7 +43,7 @@ def run(
 ) -> None:
     """Run on the vehicle, until Ctrl-C or SIGTERM."""
     from fusion.exports.files import open_outputs
-    from fusion.runtime.live import Live
+    from fusion.live.vehicle import Live
 
     config = _checked(path)
     if files := [name for name, source in config.source.items() if parse_address(source.url).scheme == "file"]:
@@ -72,7 +72,7 @@ def run(
             if not show_map:
                 await live.run()
                 return
-            from fusion.runtime.live_map import run_with_map
+            from fusion.live.map import run_with_map
             from fusion.web.server import Site
             from fusion.web.tiles import Tiles
 
@@ -106,7 +106,7 @@ def clear(path: ConfigPath) -> None:
 
     The finds and the searched ground are set aside, and taken off the broker.
     """
-    from fusion.runtime.journal import request_path
+    from fusion.live.journal import request_path
 
     config = load_config(path)
     journal = _state(config, path, "finds", config.search.path)
@@ -151,8 +151,8 @@ def check(
     seconds: Annotated[float, typer.Option(min=0.1, help="How long to listen.")] = 5.0,
 ) -> None:
     """Validate a config."""
-    from fusion.runtime import listen as listening
-    from fusion.runtime.plan import files_of, make_plan
+    from fusion.live import listen as listening
+    from fusion.playback.plan import files_of, make_plan
     from fusion.terrain import open_ground
 
     config = _checked(path, listening=listen, publishing=False)

@@ -77,8 +77,8 @@ def replay(
 ) -> None:
     """Replay logs or a recording."""
     from fusion.exports.files import open_outputs
-    from fusion.runtime.plan import make_plan
-    from fusion.runtime.replay import Replay, window
+    from fusion.playback.plan import make_plan
+    from fusion.playback.replay import Replay, window
 
     span = moment(start, "--start"), moment(end, "--end")
     broker = convert(asdict(credentials(mqtt, login)) | {"url": mqtt}, Mqtt) if mqtt else None
@@ -93,7 +93,7 @@ def replay(
     run = Replay(make_plan(paths, config, calibration), date)
     pane, album = None, run.plan.album
     if (album.photos or album.video is not None) and (theatre or any(n.lower().endswith(".html") for n in out or ())):
-        from fusion.runtime.replay_pane import ReplayPane
+        from fusion.playback.pane import ReplayPane
 
         pane = ReplayPane(run, clicks)
         run.summary.crop = pane.crop
@@ -115,7 +115,7 @@ def replay(
         with contextlib.closing(run.batches()) as everything:
             batches = everything if span == (None, None) else window(everything, *span, not run.plan.later)
             if (speed or broker or receiver) and not theatre:
-                from fusion.runtime.playback import play
+                from fusion.playback.broadcast import play
 
                 run_until_signal(lambda stop: play(batches, write, stop, speed, broker, receiver))
             elif not _hurry(batches, write):
@@ -127,7 +127,7 @@ def replay(
 
 class _Theatre:
     def __init__(self, speed: float, host: str, port: int | None, tiles: str | None, allow_marks: bool) -> None:
-        from fusion.web.player import Player
+        from fusion.playback.timeline import Player
         from fusion.web.server import Site
         from fusion.web.tiles import Tiles
 

@@ -14,9 +14,9 @@ from drivers.links.broker import Credentials
 from drivers.times import format_iso
 from fusion.cli.common import say
 from fusion.exports.cells import facts_of, name_of
+from fusion.logs import printable
 from fusion.mqtt.subscriber import listen
 from fusion.results import FLEET, Find, Status, Track
-from fusion.runtime.logs import printable
 
 MAX_SHOWN = 5000
 _COLUMNS = ("Vehicle", "Track", "Label", "State", "Latitude", "Longitude", "MSL m", "CE90 m", "m/s")

@@ -46,7 +46,7 @@ class Search:
             return []
         import shapely
 
-        from fusion.finds.outlines import decode
+        from fusion.search.outlines import decode
 
         tiles, seen, areas = (
             [layers for runs in self._tiles.values() for layers in runs.values()],
@@ -70,7 +70,7 @@ def _area_m2(runs: Iterable[list[Layer]], resolution_m: float) -> float:
         return largest_m2
     import shapely
 
-    from fusion.finds.outlines import decode
+    from fusion.search.outlines import decode
 
     shapes = [shapely.union_all([decode(layer.polygons) for layer in layers]) for layers in seen]
     return largest_m2 * float(shapely.union_all(shapes).area / (max(shape.area for shape in shapes) or 1.0))

@@ -2,8 +2,8 @@
 
 import shapely
 
-from fusion.finds.outlines import decode, encode, metres_per_degree
 from fusion.results import Layer, Removed, Searched
+from fusion.search.outlines import decode, encode, metres_per_degree
 
 MAX_TILES = 20_000
 

@@ -1,5 +1,6 @@
 """The fleet's counterpart of the engine: vehicles' messages in, the fleet's out, with no I/O and no clock."""
 
+import logging
 import math
 import statistics
 from collections import Counter
@@ -32,6 +33,9 @@ from fusion.results import (
     Track,
 )
 
+log = logging.getLogger("fusion")
+
+FLUSH_S = 0.05
 MAX_VEHICLES, MAX_TRACKS, MAX_CAMERAS = 500, 2000, 32
 """The last two are for each vehicle."""
 _TICK_S, _TILES_PER_TICK = 1.0, 8  # merging a tile takes some milliseconds
@@ -42,7 +46,7 @@ _WILD_CLOCK_S = 3.0  # a delay only ever makes a clock seem behind, so only one 
 
 
 class Fleet:
-    """`put` only collects. `flush` fuses what has come, and should be called every few hundredths of a second."""
+    """`put` only collects. `flush` fuses what has come, and should be called every FLUSH_S."""
 
     def __init__(self, run_id: str) -> None:
         self.run_id, self.seq, self.time = run_id, 0, 0.0
@@ -51,7 +55,7 @@ class Fleet:
         self._tracks, self._finds = Tracks(self.vehicles.values()), Finds(self._object_of)
         self._ground, self._crossings = Ground(), Crossings()
         self._frames: dict[Vehicle, dict[str, Track]] = {}
-        self._registered = -math.inf
+        self._registered, self._logged = -math.inf, set[str]()
         self._ticked, self._lead_s, self._ahead_s = -math.inf, 0.0, dict[Vehicle, float]()
 
     def __len__(self) -> int:
@@ -69,6 +73,13 @@ class Fleet:
             if -ahead_s > HISTORY_S
         }
         return behind | {topic: text for vehicle in self.vehicles.values() for topic, text in vehicle.faults().items()}
+
+    def log_faults(self) -> None:
+        """Each once."""
+        for topic, fault in self.faults().items():
+            if topic not in self._logged:
+                self._logged.add(topic)
+                log.warning("%s", fault, extra={"topic": topic})
 
     def has_view(self, message: Platform | Footprint) -> bool:
         """Whether it was within the limits."""

@@ -11,9 +11,9 @@ from pytest import approx
 
 import fusion
 from fusion import Fix
+from fusion.applications.calibrate import calibrate
 from fusion.config.overlay import laid_over, load_overlay
-from fusion.runtime.calibrate import calibrate
-from fusion.runtime.plan import make_plan
+from fusion.playback.plan import make_plan
 from tests.flights import GROUND, flight, fly
 from tests.parts import ROOT, command, json_lines
 from tests.scenes import Scene, circling, columns, moving, only, straight, toml

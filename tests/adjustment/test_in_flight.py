@@ -5,8 +5,8 @@ import pytest
 from pytest import approx
 
 from fusion.adjustment import window
-from fusion.runtime.plan import make_plan
-from fusion.runtime.replay import Replay
+from fusion.playback.plan import make_plan
+from fusion.playback.replay import Replay
 from tests.flights import CONSTANT, GROUND, POSTS, flight, fly, hovering, inside, misses, pooled
 from tests.parts import Vehicle, command, json_lines, stop, until
 from tests.scenes import circling, moving, turning

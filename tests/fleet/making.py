@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pymap3d as pm
 
+from fusion.playback.fleet import fuse
 from fusion.results import Find, Footprint, Platform, Removed, Track
-from fusion.runtime.fleet import fuse
 
 ORIGIN, START = (47.3, 11.4, 600.0), 1773483600.0
 

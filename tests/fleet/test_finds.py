@@ -3,9 +3,9 @@ import pymap3d as pm
 import pytest
 import shapely
 
-from fusion.finds.outlines import decode, encode
 from fusion.fleet.picture import Fleet
 from fusion.results import Layer, Mark, Rejected, Removed, Searched
+from fusion.search.outlines import decode, encode
 from tests.fleet.making import ORIGIN, START, find, fused, place_of, spot, standing_finds
 from tests.parts import command, json_lines
 from tests.scenes import only, toml

@@ -13,8 +13,8 @@ import fusion
 from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Cot
 from fusion.exports.cot import CotSender
+from tests.live.test_security import certificates  # noqa: F401 (a fixture)
 from tests.outputs.test_exports import LABEL, labelled
-from tests.runtime.test_security import certificates  # noqa: F401 (a fixture)
 from tests.scenes import only
 
 

@@ -1,0 +1,1 @@
+"""Running on a vehicle or at the base: links in, outputs out, and health."""

@@ -1,0 +1,122 @@
+"""A live picture on the map. It is decoded on a thread of its own, which the sensors never wait for."""
+
+import asyncio
+import contextlib
+import logging
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from msgspec.structs import replace
+
+from drivers.extras import require
+from drivers.links.address import redact
+from drivers.messages import Observation
+from drivers.pictures.stream import Tap, live_frames
+from fusion.config import ConfigError
+from fusion.live.vehicle import Live
+from fusion.results import Find, Fix, Rejected, Result
+from fusion.web.crops import Sightings, crop_of
+from fusion.web.pane import Click, Picture, data_url, drawn, jpeg_of
+
+log = logging.getLogger("fusion")
+
+_KEPT_BYTES = 200 << 20  # of decoded frames, for the crops: two seconds of full HD
+_SHOWN = 8
+
+
+class LivePane:
+    def __init__(self, live: Live) -> None:
+        config = live.config
+        carriers = [name for name, source in config.source.items() if source.protocol == "klv"]
+        require("av", "video")
+        self._live, self._tap, self._over = live, Tap(), threading.Event()
+        self._source = config.video.url if config.video else self._tap
+        own = config.video or config.source[carriers[0]]
+        self._shift_s = 0.0 if config.video else config.source[carriers[0]].time_offset_s
+        self._camera = own.camera or next(iter(config.camera), "eoir")
+        if self._camera not in live.session.engine.locators:
+            raise ConfigError(f"video.camera is {self._camera!r}; the cameras are {list(config.camera)}")
+        live.taps |= {} if config.video else {carriers[0]: self._tap.put}
+        live.listeners.append(self._hear)
+        self._frames, self._shown = deque[tuple[float, Any]](), deque[tuple[float, Any]](maxlen=_SHOWN)
+        self._sightings, self._crops = Sightings(), dict[str, tuple[int, bytes]]()
+        self._owed: dict[str, Fix] = {}
+        self._cutter = ThreadPoolExecutor(1, "crops")
+        self._fault = "no picture has come yet"
+        self._aspect: float | None = None
+        self._answers: dict[float, asyncio.Future[Fix | Rejected]] = {}
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        (thread := threading.Thread(target=self._decode, name="video", daemon=True)).start()
+        try:
+            yield
+        finally:
+            self._over.set()
+            self._tap.close()
+            thread.join(1.0)
+            self._cutter.shutdown()
+
+    async def picture(self, time: float, step: int, finds: list[Find]) -> Picture:
+        if not self._frames or self._fault:
+            raise ValueError(self._fault)
+        self._shown.append(latest := self._frames[-1])
+        image, pose = await asyncio.to_thread(lambda: jpeg_of(latest[1].to_image())), None
+        with contextlib.suppress(IndexError, RuntimeError):  # the engine's thread may be changing the samples
+            pose = self._live.session.engine.pose_at(self._camera, latest[0])
+        return Picture(latest[0], "Live", data_url(image), drawn(pose, finds, self._aspect))
+
+    async def click(self, click: Click) -> None:
+        """It goes the way of any input, and so is recorded."""
+        answer = self._answers[click.time] = asyncio.get_running_loop().create_future()
+        seen = Observation(click.x, click.y, time=click.time, camera=self._camera, unit_image=True, marked=True)
+        self._live.see(replace(seen, image_aspect=self._aspect))
+        try:
+            with contextlib.suppress(TimeoutError):
+                if isinstance(result := await asyncio.wait_for(answer, 3.0), Rejected):
+                    raise ValueError(result.detail)
+        finally:
+            self._answers.pop(click.time, None)
+
+    def crop(self, find: Find) -> bytes | None:
+        return self._crops.get(find.find_id, (0, None))[1]
+
+    def _hear(self, results: Sequence[Result]) -> None:
+        self._sightings.add(results)
+        for result in results:
+            if isinstance(result, Fix | Rejected) and (answer := self._answers.get(result.time)) and not answer.done():
+                if isinstance(result, Rejected) or result.pixel:
+                    answer.set_result(result)
+            elif isinstance(result, Find) and (fix := self._sightings.best.get(result.find_id)):
+                self._owed[result.find_id] = fix
+                self._cutter.submit(self._pay_crops)
+
+    def _decode(self) -> None:
+        video = self._live.config.video
+        while not self._over.is_set():
+            try:
+                for time, frame in live_frames(self._source, self._live.sensor_time, video.delay_s if video else 0.0):
+                    self._frames.append((round(time + self._shift_s, 6), frame))
+                    while len(self._frames) > min(_KEPT_BYTES / (1.5 * frame.width * frame.height), 300):
+                        self._frames.popleft()
+                    self._fault, self._aspect = "", frame.width / frame.height
+                    if self._over.is_set():
+                        return
+                self._fault = "the video has ended"
+            except ValueError as error:
+                self._fault = str(error)
+                if not self._over.is_set():
+                    log.warning("video %s: %s", redact(video.url) if video else "", error, extra={"topic": "video"})
+            self._over.wait(1.0)
+
+    def _pay_crops(self) -> None:
+        while self._owed and self._frames:
+            find_id, fix = self._owed.popitem()
+            time, frame = min((*self._frames.copy(), *self._shown.copy()), key=lambda each: abs(each[0] - fix.time))
+            if abs(time - fix.time) < 0.1 and self._crops.get(find_id, (0,))[0] != fix.seq:
+                self._crops[find_id] = fix.seq, crop_of(frame.to_image(), fix, self._live.config)
+        for find_id in self._crops.keys() - self._sightings.best.keys() if len(self._crops) > 10_000 else ():
+            del self._crops[find_id]

@@ -1,0 +1,307 @@
+"""The live loop: links in, the engine in the middle, outputs out."""
+
+import asyncio
+import contextlib
+import functools
+import importlib
+import logging
+import math
+import secrets
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import msgspec
+
+from drivers.decoders import make_decoder
+from drivers.links.address import parse_address, redact
+from drivers.links.link import Link
+from drivers.links.supervisor import Supervisor
+from drivers.messages import Observation
+from fusion.config import Config, ConfigError
+from fusion.exports.cot import CotSender
+from fusion.exports.files import Format
+from fusion.exports.summary import Summary
+from fusion.geodesy.geoid import geoid_height
+from fusion.live.health import Watch, notify_systemd
+from fusion.live.inbox import PIECE_BYTES, Inbox
+from fusion.live.journal import Journal
+from fusion.live.sinks import Files
+from fusion.mqtt.greeting import NameTaken
+from fusion.mqtt.publisher import Publisher
+from fusion.recording.recorder import Recorder
+from fusion.recording.session import ADVANCE, CLEAR, CLOSE, MARK, RESTORE, SEE, Event, Session, summarise
+from fusion.results import Find, Health, Mark, Result
+
+log = logging.getLogger("fusion")
+
+_FEW = 200  # sightings and tracks; so many take some 20 ms
+_HEALTH_S = 1.0
+
+
+class Live:
+    """Build it inside the event loop; `run` goes on until `stop` is set."""
+
+    def __init__(
+        self,
+        config: Config,
+        stop: asyncio.Event,
+        summary: Summary,
+        formats: Sequence[Format] = (),
+        outboxes: Mapping[str, Path] | None = None,
+        journal: Path | None = None,
+    ) -> None:
+        self.config, self.stop, self.summary = config, stop, summary
+        self.ready = asyncio.Event()
+        self.watches = {name: Watch() for name in config.source}
+        run_id = secrets.token_hex(6)
+        self.session = Session(config, run_id)
+        # The wall clock is read once. From then on time is counted, so a step of that clock changes nothing.
+        self._epoch_ns = time.time_ns() - time.monotonic_ns()
+        self._publishers = {
+            key: Publisher(
+                broker,
+                config.platform.id,
+                run_id,
+                self.sensor_time,
+                (outboxes or {}).get(key),
+                on_mark=self.mark,
+                fresh=not journal,
+                on_rival=self._give_way,
+            )
+            for key, broker in config.brokers().items()
+        }
+        self._rival: NameTaken | None = None
+        self.taps: dict[str, Callable[[bytes], None]] = {}
+        """Each gets a source's bytes as well."""
+        self.listeners: list[Callable[[Sequence[Result]], None]] = []
+        self.on_health: Callable[[Health], None] = lambda health: None
+        self._journal = Journal(journal, self._clear) if journal else None
+        self._recorder = Recorder(config.record, config, run_id) if config.record else None
+        self._cot = CotSender(config.cot) if config.cot else None
+        self._files = Files(list(formats), stop) if formats else None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._threaded = bool(config.terrain and config.terrain.path)
+        self._inbox, self._tasks, self._stirred = Inbox(), Supervisor(), asyncio.Event()
+        self._longest_work_ns, self._closed = 0, False
+        self._busy_since: float | None = None
+
+    async def run(self) -> None:
+        """Raises ConfigError if another program has our name."""
+        importlib.import_module("scipy.sparse.csgraph")  # now, rather than when two objects first cross
+        geoid_height(0.0, 0.0)
+        async with contextlib.AsyncExitStack() as stack:
+            for output in (self._files, self._recorder, self._journal, self._cot, *self._publishers.values()):
+                if output:
+                    await stack.enter_async_context(output.running(self._tasks))
+            worker = self._tasks.start("the engine", self._work)
+            self._resume()
+            if self.config.site:  # its epochs begin without any input
+                self._submit(Event(self._now_ns(), None, ADVANCE))
+            tasks = [self._tasks.start(f"source {name}", self._link(name).run) for name in self.config.source]
+            tasks.append(self._tasks.start("health", self._keep_reporting))
+            self.ready.set()
+            notify_systemd("READY=1")
+            try:
+                await self.stop.wait()
+            finally:
+                notify_systemd("STOPPING=1")
+                for task in tasks:
+                    task.cancel()
+                await asyncio.wait(tasks)
+                self._closed = True
+                self._stirred.set()
+                await worker
+            if self._timer:
+                self._timer.cancel()
+            self._apply(Event(self._now_ns(), None, CLOSE))
+            summarise(self.summary, self.session.engine, list(self.session.engine.intakes.values()))
+            self.summary.dropped["bytes_of_input"] += self._inbox.shed_bytes.total()
+        if self._rival:
+            raise ConfigError(str(self._rival))
+
+    def _give_way(self, rival: NameTaken) -> None:
+        self._rival = rival
+        self.stop.set()
+
+    def _resume(self) -> None:
+        if self._journal and (saved := self._journal.saved):
+            count = sum(isinstance(each, Find) and each.state != "merged" for each in saved)
+            log.info("the search goes on, with %d finds; fusion clear begins a new one", count)
+            self._submit(Event(self._now_ns(), None, RESTORE + msgspec.json.encode(saved)))
+            self._journal.saved = []
+        if self._journal and self._journal.take_request():
+            self._clear()
+
+    def see(self, observation: Observation) -> None:
+        self._submit(Event(self._now_ns(), None, SEE + msgspec.json.encode(observation)))
+
+    def mark(self, mark: Mark) -> None:
+        self._submit(Event(self._now_ns(), None, MARK + msgspec.json.encode(mark)))
+
+    def _clear(self) -> None:
+        log.info("a new search begins")
+        self._submit(Event(self._now_ns(), None, CLEAR))
+
+    def _now_ns(self) -> int:
+        return self._epoch_ns + time.monotonic_ns()
+
+    def sensor_time(self) -> float:
+        return self._now_ns() / 1e9 + self.session.engine.clock.offset_s
+
+    def _link(self, name: str) -> Link:
+        source = self.config.source[name]
+        datagrams, decoder = parse_address(source.url).datagrams, make_decoder(source.protocol or "json", source)
+        return Link(
+            source.url,
+            functools.partial(self._on_data, name, datagrams),
+            functools.partial(self._on_state, name, datagrams),
+            credentials=source.login,
+            requests=decoder.REQUESTS,
+            asker=decoder.asker(),
+        )
+
+    def _on_data(self, name: str, datagrams: bool, data: bytes) -> None:
+        self._submit(Event(self._now_ns(), name, data, datagrams))
+        if tap := self.taps.get(name):
+            tap(data)
+
+    def _on_state(self, name: str, datagrams: bool, fault: str | None) -> None:
+        watch, url = self.watches[name], redact(self.config.source[name].url)
+        if fault is None:
+            log.info("%s: %s is open", name, url, extra={"topic": (name, "open")})
+        elif fault != watch.fault:
+            log.warning("%s: %s: %s; trying again", name, url, fault, extra={"topic": (name, "down")})
+        if fault and watch.fault is None:  # half a message must not join the first bytes after the cut
+            watch.link_errors += 1
+            self._submit(Event(self._now_ns(), name, b"", datagrams))
+        watch.fault = fault
+
+    def _submit(self, event: Event) -> None:
+        """A small delivery to an idle engine is worked on right here, which is the quickest."""
+        if self._closed:
+            return
+        quick = not (self._threaded or self._busy_since) and len(event.data) <= PIECE_BYTES and self._inbox.idle
+        if quick and self.session.engine.load < _FEW:
+            self._apply(event)
+        else:
+            self._inbox.add(event)
+            self._stirred.set()
+
+    def _apply(self, event: Event) -> None:
+        began = time.monotonic()
+        self._deliver(event, self.session.apply(event))
+        self._arm()
+        self._inbox.bill(event.source, time.monotonic() - began)
+
+    async def _work(self) -> None:
+        """On a thread, so that neither terrain on disk nor a huge frame holds up the links and `health`."""
+        while len(self._inbox) or not self._closed:
+            if event := self._inbox.take(self._now_ns()):
+                await self._apply_on_thread(event)
+            else:
+                self._stirred.clear()
+                await self._stirred.wait()
+
+    async def _apply_on_thread(self, first: Event) -> None:
+        """Small events go together, as the way to the thread and back costs more than one of them."""
+        events, size, self._busy_since = [first], len(first.data), time.monotonic()
+        while size < PIECE_BYTES and len(events) < 50 and (event := self._inbox.take(self._now_ns())):
+            events.append(event)
+            size += len(event.data)
+        try:
+            answers = await asyncio.to_thread(list, map(self._timed, events))
+        finally:
+            self._busy_since = None
+        for event, (results, took_s) in zip(events, answers, strict=True):
+            self._deliver(event, results)
+            self._inbox.bill(event.source, took_s)
+        self._arm()
+
+    def _timed(self, event: Event) -> tuple[list[Result], float]:
+        began = time.monotonic()
+        return self.session.apply(event), time.monotonic() - began
+
+    def _deliver(self, event: Event, results: list[Result]) -> None:
+        for publisher in self._publishers.values() if results else ():
+            publisher.put(*results)
+        if self._cot:
+            for result in results:
+                self._cot.put(result)
+        if self._recorder:
+            self._recorder.add(event, results)
+        if results:
+            self._longest_work_ns = max(self._longest_work_ns, self._now_ns() - event.arrival_ns)
+            self.summary.count(results)
+            for listener in self.listeners:
+                listener(results)
+            for keeper in (self._files, self._journal):
+                if keeper:
+                    keeper.put(results)
+
+    def _arm(self) -> None:
+        deadline = self.session.engine.next_deadline()
+        if deadline < self._timer_at and not self.stop.is_set():
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at = deadline
+            self._timer = asyncio.get_running_loop().call_later(deadline - self._now_ns() / 1e9, self._on_timer)
+
+    def _on_timer(self) -> None:
+        self._timer, self._timer_at = None, math.inf
+        self._submit(Event(self._now_ns(), None, ADVANCE))
+
+    async def _keep_reporting(self) -> None:
+        began = time.monotonic()
+        while True:
+            self.on_health(health := self.health())
+            for publisher in self._publishers.values():
+                publisher.put(health)
+            if not self._tasks.faults() and (self._busy_since is None or time.monotonic() - self._busy_since < 5):
+                notify_systemd("WATCHDOG=1")
+            for fault in self._inbox.faults():
+                log.warning("%s", fault, extra={"topic": fault})
+            await asyncio.sleep(_HEALTH_S - math.remainder(time.monotonic() - began, _HEALTH_S))
+
+    def health(self) -> Health:
+        engine, now = self.session.engine, self._now_ns() / 1e9
+        queues = {"input": len(self._inbox), "waiting_for_pose": engine.waiting}
+        dropped, waiting = engine.dropped(), engine.aligner.waiting
+        dropped["input"], dropped["engine_restarts"] = self._inbox.shed_bytes.total(), self.session.restarts
+        faults = [*self._tasks.faults(), *self._inbox.faults(), self._journal.fault if self._journal else None]
+        for key, publisher in self._publishers.items():
+            own, outbox = "" if key == "mqtt" else f"{key}_", publisher.outbox
+            queues |= {key: publisher.queued, f"{own}outbox": len(outbox)}
+            losses = publisher.dropped | Counter(outbox=outbox.forced_out + outbox.unreadable)
+            dropped.update({own + cause: losses[cause] for cause in (*publisher.dropped, "outbox")})
+            faults += [publisher.fault, outbox.fault]
+        if self._recorder:
+            queues["recording_bytes"], dropped["recording"] = self._recorder.behind_bytes, self._recorder.lost
+            faults.append(self._recorder.fault)
+        if self._cot:
+            dropped["cot"] = self._cot.lost
+        if self._files:
+            queues["files"], dropped["files"] = len(self._files.waiting), self._files.lost
+            if self._files.error:
+                faults.append(f"an output file cannot be written: {self._files.error.strerror}")
+        adjustment = engine.adjuster.findings()
+        wait_s, waiting.longest_wait_s = waiting.longest_wait_s, None
+        return Health(
+            time=round(self.sensor_time(), 6),
+            platform=self.config.platform.id,
+            run_id=engine.run_id,
+            sources={name: watch.health(engine.intakes.get(name), now) for name, watch in self.watches.items()},
+            queues=queues,
+            dropped=dict(dropped),
+            rejections=dict(engine.rejections),
+            tracks=len(engine.tracker),
+            latency_ms=None if wait_s is None else round(1000 * max(wait_s + self._longest_work_s(), 0.0), 2),
+            faults=[*filter(None, faults), *adjustment.warnings],
+            adjustment=adjustment,
+        )
+
+    def _longest_work_s(self) -> float:
+        longest_ns, self._longest_work_ns = self._longest_work_ns, 0
+        return longest_ns / 1e9

@@ -1,0 +1,189 @@
+"""Replays plain logs or recordings through the engine."""
+
+import contextlib
+import hashlib
+import logging
+from collections.abc import Callable, Generator, Iterator
+from datetime import UTC, date, datetime
+from pathlib import Path
+
+import msgspec
+
+from drivers.logfile import UnreadableLog
+from drivers.sniff import describe, sniff
+from fusion.alignment.intake import Entry, Intake
+from fusion.config import Config
+from fusion.config.files import public_table
+from fusion.config.overlay import laid_over
+from fusion.engine import Engine, Step, results_of
+from fusion.exports.summary import Summary
+from fusion.playback.merge import Reader, merge, open_readers
+from fusion.playback.plan import Plan, make_plan, with_protocol
+from fusion.playback.window import window as window
+from fusion.recording.session import CLOSE, RESTORE, Event, Session, summarise
+from fusion.results import Result
+
+log = logging.getLogger("fusion")
+
+_Stretches = Generator[Iterator[Step], None, None]
+"""Each must be used up before the next is taken."""
+
+
+def replay(
+    *paths: str | Path,
+    config: Config | str | Path | None = None,
+    date: date | None = None,
+    calibration: str | Path | None = None,
+) -> Iterator[Result]:
+    """The results of `fusion replay`, one by one."""
+    plan = make_plan(
+        [Path(path) for path in paths],
+        Path(config) if isinstance(config, str) else config,
+        Path(calibration) if calibration else None,
+    )
+    for results in Replay(plan, date).batches():
+        yield from results
+
+
+class Replay:
+    """`done` runs from 0 to 1. `summary` gets each source's counts when the batches end."""
+
+    def __init__(self, plan: Plan, day: date | None = None, quiet: bool = False) -> None:
+        self.plan, self.summary, self._quiet = plan, Summary(), quiet
+        self.done = 0.0
+        self.intakes: list[Intake] = []
+        self.tap: Callable[[list[Entry]], None] = lambda entries: None
+        """Sees the messages of plain logs."""
+        self._running: Session | None = None
+        self._noon = datetime(day.year, day.month, day.day, 12, tzinfo=UTC).timestamp() if day else None
+
+    @property
+    def engine(self) -> Engine:
+        """Once the first step has been given."""
+        assert self._running
+        return self._running.engine
+
+    def batches(self) -> Generator[list[Result], None, None]:
+        """Raises UnreadableLog at the end if nothing was usable."""
+        with contextlib.closing(self._stretches()) as stretches:
+            batches = map(results_of, stretches)
+            yield from filter(None, batches) if self.plan.recordings else batches  # most events give no result
+
+    def steps(self) -> Iterator[Step]:
+        """The same, for a caller that looks at the engine between one frame and the next."""
+        for stretch in self._stretches():
+            yield from stretch
+
+    def _stretches(self) -> _Stretches:
+        if self.plan.recordings:
+            yield from self._recordings()
+            return
+        for number, plan in enumerate((self.plan, *self.plan.later)):
+            yield from self._logs(plan, number)
+
+    def _session(self, config: Config, run_id: str) -> Session:
+        self._running = Session(config, run_id)
+        self._running.engine.adjuster.muted = self._quiet
+        return self._running
+
+    def _logs(self, plan: Plan, number: int) -> _Stretches:
+        assert plan.config
+        config = laid_over(plan.config, plan.overlay, plan.configured_as)
+        readers = open_readers({name: (config.source[name], log) for name, (_, log) in plan.logs.items()}, self._noon)
+        self.intakes = [reader.intake for reader in readers]
+        for intake in self.intakes:
+            intake.muted, intake.date = self._quiet, plan.album.date
+        run_id = _digest(config, *(reader.log.head for reader in readers))
+        engine, size = self._session(config, run_id).engine, sum(reader.log.size for reader in readers)
+        try:
+            for entries in merge(readers):
+                self.done = (number + sum(each.log.position for each in readers) / size) / (1 + len(self.plan.later))
+                self.tap(entries)
+                yield engine.steps(engine.aligner.ingest(entries))
+            empty = [_why_empty(reader) for reader in readers if not reader.intake.tally.messages]
+            if len(empty) == len(readers):
+                raise UnreadableLog("\n".join(empty))
+            for why in empty:
+                log.warning("%s", why)
+            yield engine.steps(engine.aligner.close(), last=True)
+        finally:
+            summarise(self.summary, engine, self.intakes)
+
+    def _recordings(self) -> _Stretches:
+        from fusion.recording.format import Header, read_part
+
+        session: Session | None = None
+        last, arrival_ns, search = None, 0, b""
+        size, before = sum(path.stat().st_size for path in self.plan.recordings) or 1, 0
+        try:
+            for path in self.plan.recordings:
+                with path.open("rb") as file:
+                    for item in read_part(file, path):
+                        if isinstance(item, Header):
+                            if session and last and last.run_id != item.run_id:
+                                yield session.steps(Event(arrival_ns, None, CLOSE))
+                                self._summarise(session)
+                                recomputed = session.engine.run_id != last.run_id  # so the saved finds are not ours
+                                search = RESTORE + msgspec.json.encode(session.engine.search()) if recomputed else b""
+                                session = None
+                            if item.part != (last.part + 1 if session and last else 1):
+                                log.warning("%s: the part before it is missing, so results may differ at first", path)
+                            session, last = session or self._resume(item.config, item.run_id), item
+                        elif session:
+                            arrival_ns, self.done = item.arrival_ns, (before + file.tell()) / size
+                            ours = search and item.source is None and item.data.startswith(RESTORE)
+                            yield session.steps(item._replace(data=search) if ours else item)
+                before += path.stat().st_size
+            if session is None:
+                head = self.plan.recordings[0].read_bytes()[:4096]
+                raise UnreadableLog(f"{self.plan.recordings[0]}: nothing usable; it seems to be {describe(head)}")
+            yield session.steps(Event(arrival_ns, None, CLOSE))  # a run that stopped cleanly has nothing left to say
+        finally:
+            if session:
+                self._summarise(session)
+
+    def _resume(self, recorded: Config, run_id: str) -> Session:
+        """Under a new config the results are new ones, so they get another run id."""
+        new = self.plan.config or recorded
+        if new.timing.added_error is None:
+            timing = msgspec.structs.replace(new.timing, added_error=recorded.timing.added_error)
+            new = msgspec.structs.replace(new, timing=timing)
+        for name in sorted(new.source.keys() - recorded.source.keys()):
+            log.warning("source.%s is not used: the recording's sources are %s", name, ", ".join(recorded.source))
+        sources = {
+            name: with_protocol(new.source[name], new.source[name].protocol or source.protocol, f"source.{name}")
+            if name in new.source
+            else source
+            for name, source in recorded.source.items()
+        }
+        config = laid_over(msgspec.structs.replace(new, source=sources), self.plan.overlay)
+        same = _digest(config) == _digest(recorded)
+        return self._session(config, run_id if same else _digest(config, run_id.encode()))
+
+    def _summarise(self, session: Session) -> None:
+        summarise(self.summary, session.engine, list(session.engine.intakes.values()))
+
+
+def _digest(config: Config, *contents: bytes) -> str:
+    """A run id that is the same wherever the same input is replayed."""
+    table = {
+        key: value
+        for key, value in public_table(config).items()
+        if key not in ("mqtt", "base", "video", "record", "cot")
+    }
+    table.get("search", {}).pop("path", None)
+    table["source"] = [source | {"url": "", "login": None} for source in table.get("source", {}).values()]
+    return hashlib.sha256(b"".join((msgspec.json.encode(table), *contents))).hexdigest()[:12]
+
+
+def _why_empty(reader: Reader) -> str:
+    intake = reader.intake
+    if intake.tally.unused and not intake.decoder.kinds:
+        why = intake.protocol
+    elif intake.decoder.kinds:
+        why = f"{intake.protocol} ({', '.join(intake.decoder.kinds)}) with no valid position, attitude or sighting"
+    else:
+        why = intake.protocol if intake.tally.problems and sniff(reader.log.head) else describe(reader.log.head)
+    why += f". The last problem: {intake.tally.last_problem}" if intake.tally.last_problem else ""
+    why += "".join(f". Not used: {cause}" for cause, _ in intake.tally.unused.most_common(3))
+    return f"{reader.log.path}: nothing usable; it seems to be {why}"

@@ -1,1 +1,0 @@
-"""The two ends of the engine: live running, replay, recording and health."""

@@ -1,0 +1,1 @@
+"""The search: finds, marks and the searched ground."""
