@@ -24,7 +24,7 @@ from fusion.geolocation.pose import Pose
 from fusion.objects.finder import Finder
 from fusion.objects.shots import BURST_GAP_S
 from fusion.results import Find, Fix, Lasting, Mark, Rejected, Result, Searched, Track, moment_of
-from fusion.search.mapper import Surveyor
+from fusion.search.mapper import CoverageMapper
 from fusion.terrain import open_ground
 from fusion.terrain.ground import Ground
 from fusion.tracking.owners import Owners
@@ -57,7 +57,7 @@ class Engine:
         self.tracker = Tracker(config)
         self.adjuster = Adjuster(config, self.aligner.sensors.cameras, self.ground)
         self.finder = Finder(config, self.adjuster.estimate, self.tracker)
-        self.surveyor = Surveyor(config, self.ground, self._glance)
+        self.mapper = CoverageMapper(config, self.ground, self._glance)
         self.clock, self.intakes = self.aligner.clock, self.aligner.intakes
         self.rejections: Counter[str] = Counter()
         self.seq, self._time, self._burst_ends = 0, 0.0, math.inf
@@ -121,14 +121,14 @@ class Engine:
     def restore(self, saved: Sequence[Lasting]) -> list[Result]:
         """Go on with a search, from the last message on each find and searched tile. They are all given again."""
         self.finder.memory.restore(each for each in saved if isinstance(each, Find))
-        self.surveyor.restore(each for each in saved if isinstance(each, Searched))
+        self.mapper.restore(each for each in saved if isinstance(each, Searched))
         self._time = max([self._time, *map(moment_of, saved)])
         return self._numbered(Step(self._all_news())).results
 
     def search(self) -> list[Lasting]:
         """What `restore` takes."""
         finds = [item.said for item in self.finder.memory.items.values() if item.said]
-        return [*finds, *self.surveyor.everything(self._time)]
+        return [*finds, *self.mapper.everything(self._time)]
 
     def mark(self, mark: Mark) -> list[Result]:
         """Take a person's word on a find."""
@@ -138,12 +138,12 @@ class Engine:
     def clear(self) -> list[Result]:
         """Begin a new search. What was learned of the sensors stays."""
         self.finder.clear()
-        self.surveyor.clear()
+        self.mapper.clear()
         return self._numbered(Step(self._all_news())).results
 
     def dropped(self) -> Counter[str]:
         """What the stages' limits have cost."""
-        dropped = self.tracker.dropped + self.finder.memory.dropped + self.surveyor.dropped
+        dropped = self.tracker.dropped + self.finder.memory.dropped + self.mapper.dropped
         dropped["position_jumps"] = self.aligner.sensors.positions.jumps
         if self.config.site:
             dropped["navigation_at_a_site"] = self.aligner.overruled
@@ -239,7 +239,7 @@ class Engine:
     def _epoch(self, epoch: Epoch) -> Step:
         self._time = epoch.platform.time
         tracks = [] if epoch.frames_due is None else self.tracker.idle(epoch.frames_due, self.pose_at)
-        looks = self.surveyor.look(self.locators, self._time)
+        looks = self.mapper.look(self.locators, self._time)
         return Step([*tracks, epoch.platform, *self.finder.news(self._time), *looks])
 
     def _glance(self, camera: str, time: float) -> Pose | None:
@@ -247,7 +247,7 @@ class Engine:
         return pose and self._estimate.correct(pose)
 
     def _all_news(self) -> list[Result]:
-        return [*self.finder.news(self._time, last=True), *self.surveyor.news(self._time, last=True)]
+        return [*self.finder.news(self._time, last=True), *self.mapper.news(self._time, last=True)]
 
     def _stall_at(self) -> float:
         """When to end the tracks, should every sensor fall silent."""

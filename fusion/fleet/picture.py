@@ -6,7 +6,7 @@ import statistics
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from fusion.fleet import elders
+from fusion.fleet import legacy
 from fusion.fleet.crossings import Crossings
 from fusion.fleet.finds import Finds
 from fusion.fleet.ground import Ground
@@ -141,8 +141,8 @@ class Fleet:
             self.dropped["tracks_over_limit"] += 1
         elif known or track.state != "ended" or track.track_id in self._frames.get(vehicle, ()):
             if track.apparent_m is None:
-                track = widened(track, vehicle.ecef, elders.CONSTANT_SHARE, elders.CONSTANT_M)
-                if find := elders.find_of(track, self._finds.in_view.get(f"{track.platform}/{track.track_id}")):
+                track = widened(track, vehicle.ecef, legacy.CONSTANT_SHARE, legacy.CONSTANT_M)
+                if find := legacy.find_of(track, self._finds.in_view.get(f"{track.platform}/{track.track_id}")):
                     self._finds.put(find)
             self._frames.setdefault(vehicle, {})[track.track_id] = track
 

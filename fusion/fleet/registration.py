@@ -20,7 +20,7 @@ from fusion.geodesy.evaluate import Array
 
 # What no pattern explains of a track's error: a part of the object, a share of its sigma, and a filter's lag.
 _OWN_M, _OWN_SIGMAS, _SMEAR_S = 0.5, 0.2, 0.15
-_ELDER_SIGMAS = 0.7  # with no apparent place, each track has averaged the drifts over its own age
+_LEGACY_SIGMAS = 0.7  # with no apparent place, each track has averaged the drifts over its own age
 _CHANGE = 0.4  # sigmas by which a vehicle's errors change in some seconds, as it sways and its sensors drift
 _WILD_SIGMAS, _LARGE_SIGMAS, _PASSES = 3.0, 2.0, 3  # beyond these, the tails are heavy
 
@@ -48,7 +48,7 @@ def register(vehicles: Iterable[Vehicle], groups: Iterable[Group]) -> None:
             for member, seen, travel in found:
                 place = complex(*found[0][1].place.offset_to(seen.place)[:2]) + travel + seen.apparent
                 smear_m = _SMEAR_S * math.hypot(*seen.track.velocity_ned_mps[:2])
-                sigmas = _OWN_SIGMAS if seen.track.apparent_m else _ELDER_SIGMAS
+                sigmas = _OWN_SIGMAS if seen.track.apparent_m else _LEGACY_SIGMAS
                 noise_m = math.hypot(_OWN_M, sigmas * math.sqrt(seen.place.variance_m2), smear_m)
                 errors = sets.setdefault((member.vehicle, member.time - time > AHEAD_S), len(sets))
                 sightings.append(_Sighting(count, errors, place, seen.effects, noise_m))

@@ -5,7 +5,7 @@ from collections import Counter, deque
 from collections.abc import Iterable
 from typing import Literal
 
-from fusion.mqtt.outbox import Letter
+from fusion.mqtt.outbox import Message
 
 MAX_FRESH, MAX_REJECTIONS = 5000, 200
 LATE_S = 1.0
@@ -17,64 +17,64 @@ _HEAD_START_BYTES = 16_000  # some 25 tracks, which a new connection brings befo
 
 
 class Lanes:
-    """A lane keeps only the latest letter on each topic. Fixes wait in the outbox, and get what the lanes leave."""
+    """A lane keeps only the latest message on each topic. Fixes wait in the outbox, and get what the lanes leave."""
 
     def __init__(self, dropped: Counter[str], patient: bool) -> None:
         self.behind = False
         """Set when fixes have been left to the outbox."""
         self._dropped, self._patient = dropped, patient
-        self._fresh: deque[tuple[float, Lane, Letter]] = deque()
-        self._lanes: dict[Lane, dict[object, Letter]] = {lane: {} for lane in _SHARES}
+        self._fresh: deque[tuple[float, Lane, Message]] = deque()
+        self._lanes: dict[Lane, dict[object, Message]] = {lane: {} for lane in _SHARES}
         self._served = dict.fromkeys(_SHARES, 0.0)
-        self._rejections: deque[Letter] = deque(maxlen=MAX_REJECTIONS)
+        self._rejections: deque[Message] = deque(maxlen=MAX_REJECTIONS)
 
     def __len__(self) -> int:
         return len(self._fresh) + sum(map(len, self._lanes.values())) + len(self._rejections)
 
-    def add(self, lane: Lane, letter: Letter) -> None:
+    def add(self, lane: Lane, message: Message) -> None:
         now, fresh = time.monotonic(), self._fresh
         if fresh and not self._patient and (now - fresh[0][0] > LATE_S or len(fresh) >= MAX_FRESH):
             self.sort_out()
         if fresh or not any(self._lanes.values()):
-            fresh.append((now, lane, letter))
+            fresh.append((now, lane, message))
         else:
-            self.keep(lane, letter)
+            self.keep(lane, message)
 
-    def keep(self, lane: Lane, letter: Letter) -> None:
+    def keep(self, lane: Lane, message: Message) -> None:
         """Straight into its lane."""
         if lane == "fixes":
             self.behind = True
         elif lane == "rejections":
             self._dropped["superseded_in_queue"] += len(self._rejections) == MAX_REJECTIONS
-            self._rejections.append(letter)
+            self._rejections.append(message)
         else:
             if lane == "news":
-                self._lanes["tracks"].pop(letter.topic, None)
-            key = letter.number or letter.topic
+                self._lanes["tracks"].pop(message.topic, None)
+            key = message.number or message.topic
             self._dropped["superseded_in_queue"] += key in self._lanes[lane]
-            self._lanes[lane][key] = letter
+            self._lanes[lane][key] = message
 
     def sort_out(self) -> None:
         while self._fresh:
             self.keep(*self._fresh.popleft()[1:])
 
-    def begin(self, tracks: Iterable[Letter]) -> None:
+    def begin(self, tracks: Iterable[Message]) -> None:
         """For a new connection. What is numbered is read from the outbox again."""
         self.sort_out()
-        self._lanes["tracks"], self._lanes["vitals"] = {letter.topic: letter for letter in tracks}, {}
-        self._lanes["news"] = {key: letter for key, letter in self._lanes["news"].items() if not letter.number}
+        self._lanes["tracks"], self._lanes["vitals"] = {message.topic: message for message in tracks}, {}
+        self._lanes["news"] = {key: message for key, message in self._lanes["news"].items() if not message.number}
         self._served = dict.fromkeys(_SHARES, 0.0) | {"tracks": -_HEAD_START_BYTES / _SHARES["tracks"]}
 
     def forget(self, topic: str) -> None:
         for lane in self._lanes.values():
             lane.pop(topic, None)
 
-    def take(self) -> Letter | None:
+    def take(self) -> Message | None:
         """Fair queueing by bytes. A lane that was idle saves up nothing."""
-        if not (waiting := [lane for lane, letters in self._lanes.items() if letters]):
+        if not (waiting := [lane for lane, messages in self._lanes.items() if messages]):
             return self._fresh.popleft()[2] if self._fresh else self._rejections.popleft() if self._rejections else None
         lane = min(waiting, key=self._served.__getitem__)
-        letter, start = self._lanes[lane].pop(next(iter(self._lanes[lane]))), self._served[lane]
+        message, start = self._lanes[lane].pop(next(iter(self._lanes[lane]))), self._served[lane]
         self._served = {each: max(served, start) for each, served in self._served.items()}
-        self._served[lane] += (len(letter.payload) + len(letter.topic)) / _SHARES[lane]
-        return letter
+        self._served[lane] += (len(message.payload) + len(message.topic)) / _SHARES[lane]
+        return message

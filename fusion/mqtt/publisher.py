@@ -16,9 +16,9 @@ from drivers.links.address import redact
 from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Mqtt
 from fusion.mqtt import greeting
-from fusion.mqtt.courier import Courier
 from fusion.mqtt.lanes import MAX_FRESH, Lane, Lanes
-from fusion.mqtt.outbox import Letter, Outbox
+from fusion.mqtt.outbox import Message, Outbox
+from fusion.mqtt.sender import Sender
 from fusion.mqtt.subscriber import read_message
 from fusion.mqtt.topics import ROOT, parts_of, topic_of
 from fusion.results import Find, Fix, Mark, Published, Rejected, Removed, Searched, Status, Track
@@ -53,9 +53,9 @@ class Publisher:
         self._down: str | None = "not yet connected"
         self._config, self._platform, self._run_id, self._clock, self._replay = config, platform, run_id, clock, replay
         self._lanes, self._root = Lanes(self.dropped, patient=replay), f"{ROOT}/{platform}"
-        self._courier: Courier | None = None
-        self._tracks: dict[str, Letter] = {}
-        self._lasting: dict[str, Letter] = {}
+        self._sender: Sender | None = None
+        self._tracks: dict[str, Message] = {}
+        self._lasting: dict[str, Message] = {}
         self._on_mark, self._marked, self._on_rival = on_mark, set[str](), on_rival
         self._last_sent: dict[str, Track] = {}
         self._last_will: bytes | None = None
@@ -64,27 +64,27 @@ class Publisher:
 
     @property
     def queued(self) -> int:
-        return len(self._lanes) + (len(self._courier.wire) if self._courier else 0)
+        return len(self._lanes) + (len(self._sender.wire) if self._sender else 0)
 
     @property
     def fault(self) -> str | None:
-        refused = self._courier.refused.items() if self._courier else ()
+        refused = self._sender.refused.items() if self._sender else ()
         cause = self._down or next((f"it refuses {topic} ({why}); see its access list" for topic, why in refused), None)
         return cause and f"broker {redact(self._config.url)}: {cause}"
 
     def put(self, *messages: Published) -> None:
         for message in messages:
             self._put(message)
-        if self._courier:
-            self._courier.pump()
+        if self._sender:
+            self._sender.pump()
 
     def _put(self, message: Published) -> None:
         topic = topic_of(message)
         if isinstance(message, Track) and message.state != "ended":
-            self._queue("tracks", self._track_letter(topic, message))
+            self._queue("tracks", self._track_message(topic, message))
         elif isinstance(message, Find | Searched):
-            letter = self._lasting[topic] = Letter(0, topic, _encode(message), retain=True)
-            self._queue(_lane_of(topic), letter)
+            outgoing = self._lasting[topic] = Message(0, topic, _encode(message), retain=True)
+            self._queue(_lane_of(topic), outgoing)
         elif isinstance(message, Removed):
             self._lasting.pop(topic, None)
             self._lanes.forget(topic)
@@ -100,24 +100,24 @@ class Publisher:
             self._queue("fixes", self.outbox.add(topic, _encode(message), ends_track=False))
         else:
             self._queue(
-                "rejections" if isinstance(message, Rejected) else "vitals", Letter(0, topic, _encode(message), 0)
+                "rejections" if isinstance(message, Rejected) else "vitals", Message(0, topic, _encode(message), 0)
             )
 
-    def _queue(self, lane: Lane, letter: Letter | None) -> None:
-        if letter and self._courier:
-            self._lanes.add(lane, letter)
-        elif letter and letter.topic in self._lasting:
-            self._lanes.keep(lane, letter)
-        elif letter:
-            self.dropped["unsent_while_offline"] += not letter.qos
+    def _queue(self, lane: Lane, outgoing: Message | None) -> None:
+        if outgoing and self._sender:
+            self._lanes.add(lane, outgoing)
+        elif outgoing and outgoing.topic in self._lasting:
+            self._lanes.keep(lane, outgoing)
+        elif outgoing:
+            self.dropped["unsent_while_offline"] += not outgoing.qos
 
     async def make_room(self, patience_s: float, stop: asyncio.Event, everything: bool = False) -> None:
         """For a replay, which can wait for the broker. Raises ConnectionError if that makes no progress."""
         left, waited_s = None, 0.0
         while not stop.is_set():
-            courier, before, left = self._courier, left, (self.queued, len(self.outbox))
-            if courier and not (
-                courier.behind or self.fault or (courier.busy if everything else left[0] > MAX_FRESH // 10)
+            sender, before, left = self._sender, left, (self.queued, len(self.outbox))
+            if sender and not (
+                sender.behind or self.fault or (sender.busy if everything else left[0] > MAX_FRESH // 10)
             ):
                 return
             await asyncio.sleep(0.01)
@@ -132,9 +132,9 @@ class Publisher:
             yield
         finally:
             self._parting = True
-            if self._courier:
+            if self._sender:
                 self._clear(self._tracks)
-                self._courier.parting = True
+                self._sender.parting = True
                 await asyncio.wait([keeper], timeout=_PARTING_S)
             for task in (saver, keeper):
                 task.cancel()
@@ -143,34 +143,34 @@ class Publisher:
 
     def _clear(self, topics: Iterable[str]) -> None:
         for topic in topics:
-            self._lanes.add("news", Letter(0, topic, b"", retain=True))
+            self._lanes.add("news", Message(0, topic, b"", retain=True))
 
-    def _track_letter(self, topic: str, track: Track) -> Letter | None:
+    def _track_message(self, topic: str, track: Track) -> Message | None:
         """None if the rate limit holds it back. It is still the one to send after an outage."""
         last, interval_s = self._last_sent.get(topic), self._config.track_interval_s
         patient = msgspec.structs.replace(track, stale_time=track.stale_time + interval_s) if interval_s else track
-        letter = self._tracks[topic] = Letter(0, topic, _encode(patient), retain=True)
+        outgoing = self._tracks[topic] = Message(0, topic, _encode(patient), retain=True)
         if interval_s:
             if last and 0 <= track.time - last.time < interval_s - 1e-6:
                 return None
             self._last_sent[topic] = track
-        return letter
+        return outgoing
 
     def _is_current(self, topic: str) -> bool:
         return topic in self._lasting or topic in self._tracks
 
-    def _again(self, letter: Letter) -> None:
-        """A retained letter that may not have arrived. What is current on its topic goes in its place."""
-        if current := self._lasting.get(letter.topic) or self._tracks.get(letter.topic):
-            self._lanes.keep(_lane_of(letter.topic), current)
-        elif not (letter.payload or letter.number):
-            self._lanes.keep("news", letter)
+    def _again(self, outgoing: Message) -> None:
+        """A retained message that may not have arrived. What is current on its topic goes in its place."""
+        if current := self._lasting.get(outgoing.topic) or self._tracks.get(outgoing.topic):
+            self._lanes.keep(_lane_of(outgoing.topic), current)
+        elif not (outgoing.payload or outgoing.number):
+            self._lanes.keep("news", outgoing)
 
     async def _keep_saving(self) -> None:
         while True:
             overdue = self.outbox.last
             await asyncio.sleep(_SAVE_S)
-            await self.outbox.save(overdue if self._courier else self.outbox.last)
+            await self.outbox.save(overdue if self._sender else self.outbox.last)
 
     async def _keep_connected(self) -> None:
         # Within a run the name is fixed, so that the broker drops our dead connection before we say "online".
@@ -202,35 +202,35 @@ class Publisher:
         held = await greeting.last_status(link.client, self._platform)
         if not (self._last_will or self._replay) and await greeting.has_rival(link.client, held, self._run_id):
             return False
-        courier = Courier(link, self._lanes, self.outbox, f"{self._root}/probe", self._again, self._is_current)
+        sender = Sender(link, self._lanes, self.outbox, f"{self._root}/probe", self._again, self._is_current)
         try:
             async with asyncio.TaskGroup() as group:
-                helpers = [group.create_task(job) for job in (self._listen(link, courier), courier.wire.watch())]
-                await self._announce(courier, "online")
+                helpers = [group.create_task(job) for job in (self._listen(link, sender), sender.wire.watch())]
+                await self._announce(sender, "online")
                 log.info("broker %s: connected", redact(self._config.url), extra={"topic": "broker up"})
                 self._lanes.begin(self._tracks.values())
                 if held is None or _encode(held) != self._last_will:  # or else it has kept all that it acknowledged
-                    for letter in self._lasting.values():
-                        self._again(letter)
-                self._courier, self._down, self._last_will, courier.open = courier, None, will, True
-                jobs = courier.keep_proving(), self._subscribe(link), self._keep_warning()
+                    for outgoing in self._lasting.values():
+                        self._again(outgoing)
+                self._sender, self._down, self._last_will, sender.open = sender, None, will, True
+                jobs = sender.keep_proving(), self._subscribe(link), self._keep_warning()
                 helpers += [group.create_task(job) for job in jobs]
-                await courier.feed()
-                await self._announce(courier, "offline")
+                await sender.feed()
+                await self._announce(sender, "offline")
                 for helper in helpers:
                     helper.cancel()
         finally:
-            self._courier, courier.open = None, False
+            self._sender, sender.open = None, False
             self._lanes.sort_out()
-            for letter in courier.unsettled():
-                self._again(letter)
+            for outgoing in sender.unsettled():
+                self._again(outgoing)
         return True
 
-    async def _announce(self, courier: Courier, state: Literal["online", "offline"]) -> None:
-        courier.wire.send(status := self._status(state))
-        while len(courier.wire):
+    async def _announce(self, sender: Sender, state: Literal["online", "offline"]) -> None:
+        sender.wire.send(status := self._status(state))
+        while len(sender.wire):
             await asyncio.sleep(0.002)
-        if objection := courier.refused.get(status.topic):
+        if objection := sender.refused.get(status.topic):
             mend = "its access list must let this login write under our platform.id"
             raise ConnectionError(f"it refuses {status.topic} ({objection}); {mend}. Nothing leaves the outbox")
 
@@ -258,12 +258,12 @@ class Publisher:
         except ConnectionError as error:
             log.warning("broker %s: %s", redact(self._config.url), error)
 
-    async def _listen(self, link: greeting.Connection, courier: Courier) -> None:
+    async def _listen(self, link: greeting.Connection, sender: Sender) -> None:
         """Reading also notices a lost connection."""
         async for packet in link.client.messages:
             topic, kind = packet.topic.value, parts_of(packet.topic.value)[1]
             if kind == "probe":
-                courier.hear_probe()
+                sender.hear_probe()
             elif kind in self._leftovers:
                 if packet.retain and not self._is_current(topic.replace("/mark/", "/find/")):
                     self._clear([] if await self.outbox.is_ending(topic) else [topic])
@@ -272,14 +272,14 @@ class Publisher:
                     self._marked.add(topic)
                 self._on_mark(message)
             elif isinstance(message, Status) and message.run_id != self._run_id and message.state != "online":
-                living = self._courier and not (self._replay or self._parting)  # and that was a crashed run's late will
+                living = self._sender and not (self._replay or self._parting)  # and that was a crashed run's late will
                 self._queue("news", self._status("online") if living else None)
 
-    def _status(self, state: Literal["online", "offline", "lost"]) -> Letter:
+    def _status(self, state: Literal["online", "offline", "lost"]) -> Message:
         status = Status(
             time=round(self._clock(), 6), platform=self._platform, run_id=self._run_id, state=state, replay=self._replay
         )
-        return Letter(0, topic_of(status), _encode(status), retain=True)
+        return Message(0, topic_of(status), _encode(status), retain=True)
 
 
 def _lane_of(topic: str) -> Lane:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import aiomqtt
 
 from drivers.links import mqtt
-from fusion.mqtt.outbox import Letter
+from fusion.mqtt.outbox import Message
 
 _LEAST_BYTES, _FIRST_BYTES = 1500, 4000  # half a second at 64 kbit/s
 _QUEUED_S = 0.4  # an answer that is this much later than the quickest has waited in a queue
@@ -16,18 +16,18 @@ _UNANSWERED_BYTES = 1200
 
 
 class _Flight(NamedTuple):
-    letter: Letter | None
+    message: Message | None
     size: int
     began: float
 
 
 class Wire:
-    """`on_answer` gets each letter of QoS 1 with the broker's objection if any, or None when there is merely room.
+    """`on_answer` gets each message of QoS 1 with the broker's objection if any, or None when there is merely room.
 
     What waits in a socket or a radio can no longer be overtaken, so the window shrinks when answers come late.
     """
 
-    def __init__(self, client: aiomqtt.Client, on_answer: Callable[[Letter | None, str | None], None]) -> None:
+    def __init__(self, client: aiomqtt.Client, on_answer: Callable[[Message | None, str | None], None]) -> None:
         self.answers = 0
         self._paho: Any = client._client  # aiomqtt hides the reason codes, and costs a task for each message
         self._on_answer, self._clock = on_answer, asyncio.get_running_loop().time
@@ -45,18 +45,18 @@ class Wire:
     def has_room(self) -> bool:
         return self._bytes + self._loose < self._window and len(self._flights) < self._most - 1
 
-    def letters(self) -> list[Letter]:
-        return [flight.letter for flight in self._flights.values() if flight.letter]
+    def messages(self) -> list[Message]:
+        return [flight.message for flight in self._flights.values() if flight.message]
 
-    def send(self, letter: Letter) -> None:
+    def send(self, message: Message) -> None:
         """QoS 0 has no answer, so a run of it is followed by a request that does nothing, and has one."""
-        number = self._paho.publish(letter.topic, letter.payload, letter.qos, letter.retain).mid
-        self._loose += len(letter.topic) + len(letter.payload) + 10
-        if not letter.qos:
+        number = self._paho.publish(message.topic, message.payload, message.qos, message.retain).mid
+        self._loose += len(message.topic) + len(message.payload) + 10
+        if not message.qos:
             if self._loose < _UNANSWERED_BYTES:
                 return
-            number = self._paho.unsubscribe(letter.topic + "/none")[1]
-        self._flights[number] = _Flight(letter if letter.qos else None, self._loose, self._clock())
+            number = self._paho.unsubscribe(message.topic + "/none")[1]
+        self._flights[number] = _Flight(message if message.qos else None, self._loose, self._clock())
         self._bytes, self._loose = self._bytes + self._loose, 0
 
     def flush(self) -> None:
@@ -92,5 +92,5 @@ class Wire:
             self._window = max(self._window - flight.size, _LEAST_BYTES)
         elif full and took_s < self._quickest_s + _QUEUED_S / 2:
             self._window += flight.size
-        self._on_answer(flight.letter, objection)
+        self._on_answer(flight.message, objection)
         return True

@@ -35,18 +35,18 @@ PoseAt = Callable[[str, float], Pose | None]
 
 @dataclass(slots=True)
 class _Camera:
-    """`pose`, `lens` and `view` are those last swept. `haste` is the share of the image that it moves in a second."""
+    """`pose`, `lens` and `view` are those last swept. `rate` is the share of the image that it moves in a second."""
 
     published: float = -math.inf
     glanced: float = -math.inf
     pose: Pose | None = None
     lens: Lens | None = None
     view: "View | None" = None
-    haste: float = math.inf
+    rate: float = math.inf
 
 
 @dataclass(slots=True)
-class Surveyor:
+class CoverageMapper:
     config: Config
     ground: Ground | None
     pose_at: PoseAt
@@ -68,7 +68,7 @@ class Surveyor:
         for name in cameras:
             camera = self._cameras[name]
             due = abs(time - camera.published) >= _PUBLISH_S - 1e-3
-            if self.ground and (due or abs(time - camera.glanced) * camera.haste >= _MOVED_SHARE):
+            if self.ground and (due or abs(time - camera.glanced) * camera.rate >= _MOVED_SHARE):
                 self._catch_up(name, camera, time)
             if due:
                 camera.published = time
@@ -106,7 +106,7 @@ class Surveyor:
 
     def _catch_up(self, name: str, camera: _Camera, time: float) -> None:
         """Glance at the instants since the last, as closely as the view's speed asks."""
-        step_s = max(_MOVED_SHARE / (camera.haste + 1e-9), _GLANCE_S)
+        step_s = max(_MOVED_SHARE / (camera.rate + 1e-9), _GLANCE_S)
         count = min(int(min(max(time - _LAG_S - camera.glanced, 0.0), 10.0) / step_s), _MOST_GLANCES)
         for back in range(count - 1, -1, -1):
             if sight := self._sight(name, time - _LAG_S - back * step_s):
@@ -123,7 +123,7 @@ class Surveyor:
             return
         steady = abs(pose.time - camera.glanced) < 1.5 * _PUBLISH_S  # not so photographs
         moved, camera.glanced = _moved(camera, pose, lens), pose.time
-        camera.haste = moved / max(abs(pose.time - camera.pose.time), _GLANCE_S) if camera.pose else math.inf
+        camera.rate = moved / max(abs(pose.time - camera.pose.time), _GLANCE_S) if camera.pose else math.inf
         if moved >= least_share:
             polar = abs(pose.ned_from_ecef[2][2]) > math.sin(_HIGHEST_DEG / DEG)
             before = camera.view if steady and moved < _JOINED_SHARE else None

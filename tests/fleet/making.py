@@ -53,8 +53,8 @@ class Crowd:
         return np.abs(self.at(message.time - START)[0] - place_of(message)).min()
 
 
-def hovering(name, crowd, bearing_deg, seconds=20, heading_deg=0.0, shift=0j, clock_s=0.0, delay_s=0.0, elder=False):
-    """(arrival, message) at two frames a second, from 250 m away. An `elder` is on the release without finds."""
+def hovering(name, crowd, bearing_deg, seconds=20, heading_deg=0.0, shift=0j, clock_s=0.0, delay_s=0.0, legacy=False):
+    """(arrival, message) at two frames a second, from 250 m away. A `legacy` one is on the release without finds."""
     rng, eye = np.random.default_rng(round(bearing_deg)), crowd.middle + 250 * np.exp(1j * np.radians(bearing_deg))
     turn, lens = np.exp(1j * np.radians(heading_deg)), spot(eye + shift, 1.0)
     where = dict(lat_deg=lens["lat_deg"], lon_deg=lens["lon_deg"], hae_m=750.0)
@@ -69,12 +69,12 @@ def hovering(name, crowd, bearing_deg, seconds=20, heading_deg=0.0, shift=0j, cl
         messages = [Platform(**head, **where, msl_m=700.0, yaw_deg=0.0, pitch_deg=0.0, roll_deg=0.0)]
         for k, (place, velocity) in enumerate(zip(places, (velocities * turn).tolist(), strict=True)):
             own = dict(track_id=f"t{k}", state="confirmed", id=None, label=None, stale_time=head["time"] + 1.5)
-            own |= dict(velocity_ned_mps=(velocity.real, velocity.imag, 0.0), apparent_m=None if elder else (0.0, 0.0))
-            messages.append(Track(**head, **own, **spot(place, 0.5 if elder else 5.0)))
-            if not (elder or frame % 4):
+            own |= dict(velocity_ned_mps=(velocity.real, velocity.imag, 0.0), apparent_m=None if legacy else (0.0, 0.0))
+            messages.append(Track(**head, **own, **spot(place, 0.5 if legacy else 5.0)))
+            if not (legacy or frame % 4):
                 seen = dict(state="in_view", track_id=f"t{k}", moving=bool(velocity), first_time=START, seq=frame + 1)
                 messages.append(find(name, f"f{k}", place, 5.0, head["time"], **seen))
-        if not (elder or frame % 2):
+        if not (legacy or frame % 2):
             view = dict(camera="eoir", azimuth_deg=0.0, elevation_deg=-30.0, fov_deg=(60.0, 40.0), outline=outline)
             messages.append(Footprint(**head, **where, **view))
         yield from ((START + t + delay_s, message) for message in messages)

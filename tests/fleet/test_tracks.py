@@ -94,8 +94,8 @@ def test_the_same_word_twice_is_not_more_evidence():
 def test_a_vehicle_on_the_last_release_gives_tracks_and_finds_with_the_errors_that_it_leaves_out():
     apart = Crowd(4, 2000j)
     old = (
-        hovering("old", CROWD, 110, heading_deg=1.5, elder=True),
-        hovering("far", apart, 0, heading_deg=1.5, elder=True),
+        hovering("old", CROWD, 110, heading_deg=1.5, legacy=True),
+        hovering("far", apart, 0, heading_deg=1.5, legacy=True),
     )
     results = fused(hovering("a", CROWD, 0, heading_deg=-1), *old)
     for some in (settled(results), standing_finds(results).values()):

@@ -73,7 +73,7 @@ def test_nothing_leaves_the_outbox_while_the_broker_refuses_it(processes, tmp_pa
 
     connect = mqtt.connect
     monkeypatch.setattr(mqtt, "ANSWER_S", 1.0)
-    monkeypatch.setattr("fusion.mqtt.courier._AGAIN_S", 0.3)
+    monkeypatch.setattr("fusion.mqtt.sender._AGAIN_S", 0.3)
     if not v5:  # as a broker from before MQTT 5 would
 
         def old(*arguments):

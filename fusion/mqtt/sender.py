@@ -1,4 +1,4 @@
-"""Carries letters over one connection, and takes them out of the outbox only once the broker has accepted them."""
+"""Carries messages over one connection, and takes them out of the outbox only once the broker has accepted them."""
 
 import asyncio
 import itertools
@@ -8,7 +8,7 @@ from collections.abc import Callable
 from drivers.links import mqtt
 from fusion.mqtt.greeting import Connection
 from fusion.mqtt.lanes import Lanes
-from fusion.mqtt.outbox import Letter, Outbox
+from fusion.mqtt.outbox import Message, Outbox
 from fusion.mqtt.wire import Wire
 
 _READ = 500
@@ -16,7 +16,7 @@ _AGAIN_S = 5.0  # before a refused topic is tried again
 _MOST_UNPROVEN = 50_000
 
 
-class Courier:
+class Sender:
     """MQTT 3.1.1 acknowledges what it refuses. There, a probe that comes back vouches for what went since the last."""
 
     def __init__(
@@ -25,10 +25,10 @@ class Courier:
         lanes: Lanes,
         outbox: Outbox,
         probe: str,
-        again: Callable[[Letter], None],
+        again: Callable[[Message], None],
         is_current: Callable[[str], bool],
     ) -> None:
-        """`again` gets each retained letter that was refused."""
+        """`again` gets each retained message that was refused."""
         self.wire = Wire(connection.client, self._on_answer)
         self.refused: dict[str, str] = {}
         """The broker's objections, by topic."""
@@ -36,11 +36,11 @@ class Courier:
         """It is not open until we are announced, or what waited would go ahead of the current tracks."""
         self._lanes, self._outbox, self._again, self._is_current = lanes, outbox, again, is_current
         self._probe = None if connection.v5 else probe
-        self._backlog: deque[Letter] = deque()
+        self._backlog: deque[Message] = deque()
         self._read_to, self._backlog_to = 0, outbox.last
         self._unproven: dict[int, None] = {}
         self._refused_at, self._echo = 0.0, asyncio.Event()
-        self._retained: dict[str, Letter] = {}
+        self._retained: dict[str, Message] = {}
 
     @property
     def behind(self) -> bool:
@@ -54,23 +54,23 @@ class Courier:
         if not self.open:
             return
         sent = False
-        while self.wire.has_room and (letter := self._lanes.take() or (self._backlog and self._backlog.popleft())):
-            if letter.topic in self.refused:
-                self._retained |= {letter.topic: letter} if letter.retain else {}
+        while self.wire.has_room and (message := self._lanes.take() or (self._backlog and self._backlog.popleft())):
+            if message.topic in self.refused:
+                self._retained |= {message.topic: message} if message.retain else {}
                 continue
-            if letter.ends_track and self._is_current(letter.topic):  # an old removal of what has come back
-                self._outbox.acknowledge(letter.number)
+            if message.ends_track and self._is_current(message.topic):  # an old removal of what has come back
+                self._outbox.acknowledge(message.number)
                 continue
             sent = True
-            if letter.ends_track and letter.payload:
-                self.wire.send(letter._replace(number=0))
-            self.wire.send(letter._replace(payload=b"", retain=True) if letter.ends_track else letter)
+            if message.ends_track and message.payload:
+                self.wire.send(message._replace(number=0))
+            self.wire.send(message._replace(payload=b"", retain=True) if message.ends_track else message)
         if sent:
             self.wire.flush()
 
-    def unsettled(self) -> list[Letter]:
-        """The retained letters that the broker has not accepted."""
-        return [*self._retained.values(), *(letter for letter in self.wire.letters() if letter.retain)]
+    def unsettled(self) -> list[Message]:
+        """The retained messages that the broker has not accepted."""
+        return [*self._retained.values(), *(message for message in self.wire.messages() if message.retain)]
 
     def hear_probe(self) -> None:
         self._echo.set()
@@ -89,8 +89,8 @@ class Courier:
                 await self._start_over()
             if len(self._backlog) < _READ and self._read_to < self._backlog_to and not self.parting:
                 up_to, out = self._backlog_to, self._under_way()
-                letters, self._read_to = await self._outbox.read_fixes(self._read_to, up_to, _READ)
-                self._backlog += [letter for letter in letters if letter.number not in out]
+                messages, self._read_to = await self._outbox.read_fixes(self._read_to, up_to, _READ)
+                self._backlog += [message for message in messages if message.number not in out]
             self.pump()
             await asyncio.sleep(0.02 if self._backlog or self.parting else 0.1)
 
@@ -99,7 +99,7 @@ class Courier:
         while self._probe:
             vouched, self._echo = list(self._unproven), asyncio.Event()
             if vouched or self._probe in self.refused:
-                self.wire.send(Letter(0, self._probe, b""))
+                self.wire.send(Message(0, self._probe, b""))
                 if await self._echoes():
                     await self._vouch(vouched)
                 else:
@@ -125,27 +125,27 @@ class Courier:
     async def _start_over(self) -> None:
         """Track ends do not wait behind fixes: until they come, the base shows ghosts."""
         self.refused = {topic: why for topic, why in self.refused.items() if topic == self._probe}
-        for letter in self._retained.values():
-            self._again(letter)
+        for message in self._retained.values():
+            self._again(message)
         self._retained, self._read_to, out = {}, 0, self._under_way()
         self._backlog.clear()
         self._backlog_to, self._lanes.behind = self._outbox.last, False
         self._lanes.sort_out()
-        for letter in await self._outbox.read_ends():
-            if letter.number not in out and letter.number <= self._backlog_to:
-                self._lanes.keep("news", letter)
+        for message in await self._outbox.read_ends():
+            if message.number not in out and message.number <= self._backlog_to:
+                self._lanes.keep("news", message)
 
     def _under_way(self) -> set[int]:
-        return {*self._unproven, *(letter.number for letter in self.wire.letters())}
+        return {*self._unproven, *(message.number for message in self.wire.messages())}
 
-    def _on_answer(self, letter: Letter | None, objection: str | None) -> None:
-        if letter and objection:
-            self.refused[letter.topic], self._refused_at = objection, asyncio.get_running_loop().time()
-            self._retained |= {letter.topic: letter} if letter.retain and not letter.number else {}
-        elif letter and letter.number and self._probe:
-            self._unproven[letter.number] = None
+    def _on_answer(self, message: Message | None, objection: str | None) -> None:
+        if message and objection:
+            self.refused[message.topic], self._refused_at = objection, asyncio.get_running_loop().time()
+            self._retained |= {message.topic: message} if message.retain and not message.number else {}
+        elif message and message.number and self._probe:
+            self._unproven[message.number] = None
             for number in list(itertools.islice(self._unproven, max(len(self._unproven) - _MOST_UNPROVEN, 0))):
                 del self._unproven[number]
-        elif letter and letter.number:
-            self._outbox.acknowledge(letter.number)
+        elif message and message.number:
+            self._outbox.acknowledge(message.number)
         asyncio.get_running_loop().call_soon(self.pump)
