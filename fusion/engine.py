@@ -16,19 +16,23 @@ from drivers.messages import Message
 from fusion.adjustment.adjuster import Adjuster
 from fusion.alignment.aligner import Aligner, Batches
 from fusion.alignment.intake import Entry
+from fusion.alignment.sensors import Sensors
 from fusion.alignment.waiting import Epoch, Frame
 from fusion.config.schema import Config
+from fusion.geodesy.algebra import Vec
+from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection, Located, Locator
 from fusion.geolocation.pose import Pose
+from fusion.geolocation.ray import Point
 from fusion.objects.finder import Finder
 from fusion.objects.shots import BURST_GAP_S
-from fusion.results import Find, Fix, Lasting, Mark, Rejected, Result, Searched, Track, moment_of
+from fusion.results import Adjustment, Find, Fix, Lasting, Mark, Rejected, Result, Searched, Track, moment_of
 from fusion.search.mapper import CoverageMapper
 from fusion.terrain import open_ground
 from fusion.terrain.ground import Ground
 from fusion.tracking.owners import Owners
-from fusion.tracking.tracker import Tracker
+from fusion.tracking.tracker import Followed, Tracker
 
 _MOST_PREVIEWED = 200  # among more tracks, that look is no longer quick
 _STALL_MARGIN_S = 1.5  # the longest that a frame's pose is carried forward by default
@@ -75,17 +79,56 @@ class Engine:
         """Tracks, and sightings that wait: what the next call may have to work through."""
         return len(self.tracker) + self.aligner.waiting.sightings
 
+    @property
+    def track_count(self) -> int:
+        return len(self.tracker)
+
+    @property
+    def sensors(self) -> Sensors:
+        """The samples at hand, and which source gave each."""
+        return self.aligner.sensors
+
+    def adjustment(self) -> Adjustment:
+        """What has been learned of the sensors. It only reads, so another thread may ask."""
+        return self.adjuster.findings()
+
+    def mute(self) -> None:
+        """Log none of the adjustment's warnings."""
+        self.adjuster.muted = True
+
+    def take_longest_wait_s(self) -> float | None:
+        """Of a sighting for its pose, since the last call."""
+        wait_s, self.aligner.waiting.longest_wait_s = self.aligner.waiting.longest_wait_s, None
+        return wait_s
+
+    def followed(self, pose: Pose) -> list[Followed]:
+        """The sightings of a camera's latest frame that belong to a track."""
+        return self.tracker.followed(pose)
+
+    def as_measured(self, name: str, pose: Pose) -> tuple[Vec, Array, Point] | None:
+        """A track of the latest frame, with the navigation's errors left in."""
+        return self.tracker.as_measured(name, pose)
+
+    def frame_of(self, entry: Entry, samples: list[Entry]) -> Frame | Rejected:
+        """For `click`: a sighting that is long past, with its pose from the samples around it."""
+        aligner, entries = Aligner(self.config), sorted([*samples, entry], key=lambda each: each[0])
+        aligned = [each for part in (aligner.ingest(entries), aligner.close()) for batch in part for each in batch]
+        for frame in aligned:
+            if isinstance(frame, Frame) and any(each is entry[2] for each in (*frame.ranged, *frame.unranged)):
+                return frame
+        return min((each for each in aligned if isinstance(each, Rejected)), key=lambda e: abs(e.time - entry[0]))
+
     def heard(self) -> set[str]:
         """Which of position, height, heading, tilt and gimbal have come at all."""
         return self.aligner.sensors.heard()
 
     def feed(self, arrival: float, source: str, data: bytes, datagram: bool | None = None) -> list[Result]:
         """Live: take a source's bytes. No bytes means that its link was cut."""
-        return results_of(self.steps(self.aligner.feed(arrival, source, data, datagram)))
+        return results_of(self.feeding(arrival, source, data, datagram))
 
     def put(self, arrival: float, *messages: Message, source: str = "program") -> list[Result]:
         """Live: take typed messages. The source need not be in the config."""
-        return results_of(self.steps(self.aligner.put(arrival, source, messages)))
+        return results_of(self.putting(arrival, source, messages))
 
     def click(self, frame: Frame) -> list[Result]:
         """A person's sighting in a frame that is long past. It makes a find, and leaves the tracks alone."""
@@ -100,7 +143,7 @@ class Engine:
 
     def advance(self, now: float) -> list[Result]:
         """Live: let time pass. It need be called only at `next_deadline`."""
-        return results_of(self.steps(self.aligner.advance(now)))
+        return results_of(self.advancing(now))
 
     def next_deadline(self) -> float:
         """The next arrival time at which there is something to do even if nothing comes."""
@@ -112,11 +155,28 @@ class Engine:
 
     def ingest(self, entries: list[Entry]) -> list[Result]:
         """A plain log: take messages in order of time. Results trail them far enough to interpolate."""
-        return results_of(self.steps(self.aligner.ingest(entries)))
+        return results_of(self.ingesting(entries))
 
     def close(self) -> list[Result]:
         """Answer all that waits, and end every track."""
-        return results_of(self.steps(self.aligner.close(), last=True))
+        return results_of(self.closing())
+
+    # The same five, step by step. Until the next step is asked for, the tracks stand as they are.
+
+    def feeding(self, arrival: float, source: str, data: bytes, datagram: bool | None) -> Iterator[Step]:
+        return self.steps(self.aligner.feed(arrival, source, data, datagram))
+
+    def putting(self, arrival: float, source: str, messages: Sequence[Message]) -> Iterator[Step]:
+        return self.steps(self.aligner.put(arrival, source, messages))
+
+    def advancing(self, now: float) -> Iterator[Step]:
+        return self.steps(self.aligner.advance(now))
+
+    def ingesting(self, entries: list[Entry]) -> Iterator[Step]:
+        return self.steps(self.aligner.ingest(entries))
+
+    def closing(self) -> Iterator[Step]:
+        return self.steps(self.aligner.close(), last=True)
 
     def restore(self, saved: Sequence[Lasting]) -> list[Result]:
         """Go on with a search, from the last message on each find and searched tile. They are all given again."""
@@ -150,7 +210,7 @@ class Engine:
         return dropped
 
     def steps(self, batches: Batches, last: bool = False) -> Iterator[Step]:
-        """Run the stages on what the aligner gives. Until the next step is asked for, the tracks stand as they are."""
+        """Run the stages on what the aligner gives."""
         for batch in filter(None, batches):
             frames = [item for item in batch if isinstance(item, Frame)]
             if frames:

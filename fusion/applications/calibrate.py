@@ -95,7 +95,7 @@ class _Log:
             raise self.too_few
         self._landmarks = self.config.landmark | _match(landmarks, surveys[self.camera])
         self.first = self._keyframes(surveys[self.camera], (0.0, 0.0))
-        sensors = replay.engine.aligner.sensors
+        sensors = replay.engine.sensors
         self.source, clock = min(sensors.cameras[self.camera].sources), sensors.cameras[self.camera].clock
         others = sensors.positions.sources() | sensors.attitudes.sources() | {clock and clock.source}
         alone = sensors.cameras[self.camera].sources == {self.source} and self.source not in others
@@ -209,7 +209,7 @@ def _surveys(replay: Replay) -> dict[str, Survey]:
         replay.summary.count(results)
         if pose and detections:
             engine, name = replay.engine, pose.rig.name
-            followed, camera = engine.tracker.followed(pose), engine.aligner.sensors.cameras[name]
+            followed, camera = engine.followed(pose), engine.sensors.cameras[name]
             surveys.setdefault(name, Survey()).add(pose, detections, followed, camera)
     return surveys
 

@@ -55,7 +55,7 @@ class Lookup:
     def _note_frame(self, pose: Pose, engine: Engine) -> None:
         seen = {}
         for name in self._names:
-            if found := engine.tracker.as_measured(name, pose):
+            if found := engine.as_measured(name, pose):
                 seen[name] = Mark.at(*found)
         self._marks |= seen
         self._together = seen if len(seen) == 2 else self._together
@@ -67,7 +67,7 @@ class Lookup:
     def _note(self, result: Result, step: Step, engine: Engine) -> None:
         if isinstance(result, Platform) and None not in (result.hae_m, result.yaw_deg, result.roll_deg):
             self.vehicle = result
-            self.poses = {name: pose for name in engine.locators if (pose := engine.pose_at(name, result.time))}
+            self.poses = {name: pose for name in engine.sensors.cameras if (pose := engine.pose_at(name, result.time))}
         elif isinstance(result, Track) and result.state == "confirmed":
             self.published |= {name: result for name in self._names if name in (result.track_id, str(result.id))}
         elif isinstance(result, Fix) and (name := f"fix:{result.seq}") in self._names:

@@ -37,7 +37,7 @@ class LivePane:
         own = config.video or config.source[carriers[0]]
         self._shift_s = 0.0 if config.video else config.source[carriers[0]].time_offset_s
         self._camera = own.camera or next(iter(config.camera), "eoir")
-        if self._camera not in live.session.engine.locators:
+        if self._camera not in live.session.engine.sensors.cameras:
             raise ConfigError(f"video.camera is {self._camera!r}; the cameras are {list(config.camera)}")
         live.taps |= {} if config.video else {carriers[0]: self._tap.put}
         live.listeners.append(self._hear)

@@ -268,7 +268,7 @@ class Live:
     def health(self) -> Health:
         engine, now = self.session.engine, self._now_ns() / 1e9
         queues = {"input": len(self._inbox), "waiting_for_pose": engine.waiting}
-        dropped, waiting = engine.dropped(), engine.aligner.waiting
+        dropped = engine.dropped()
         dropped["input"], dropped["engine_restarts"] = self._inbox.shed_bytes.total(), self.session.restarts
         faults = [*self._tasks.faults(), *self._inbox.faults(), self._journal.fault if self._journal else None]
         for key, publisher in self._publishers.items():
@@ -286,8 +286,7 @@ class Live:
             queues["files"], dropped["files"] = len(self._files.waiting), self._files.lost
             if self._files.error:
                 faults.append(f"an output file cannot be written: {self._files.error.strerror}")
-        adjustment = engine.adjuster.findings()
-        wait_s, waiting.longest_wait_s = waiting.longest_wait_s, None
+        adjustment, wait_s = engine.adjustment(), engine.take_longest_wait_s()
         return Health(
             time=round(self.sensor_time(), 6),
             platform=self.config.platform.id,
@@ -296,7 +295,7 @@ class Live:
             queues=queues,
             dropped=dict(dropped),
             rejections=dict(engine.rejections),
-            tracks=len(engine.tracker),
+            tracks=engine.track_count,
             latency_ms=None if wait_s is None else round(1000 * max(wait_s + self._longest_work_s(), 0.0), 2),
             faults=[*filter(None, faults), *adjustment.warnings],
             adjustment=adjustment,

@@ -12,7 +12,6 @@ import msgspec
 from drivers.extras import MissingExtra
 from drivers.messages import Gimbal, Message, Observation, Problem, Range
 from drivers.pictures.album import Moment
-from fusion.alignment.aligner import Aligner
 from fusion.alignment.intake import Entry
 from fusion.alignment.waiting import Frame
 from fusion.playback.replay import Replay
@@ -88,15 +87,7 @@ class ReplayPane:
         # A zoom, or a mast's angles, may be older.
         earlier = "SELECT * FROM samples WHERE holds = 1 AND time < ? ORDER BY time DESC LIMIT 50"
         rows += self._db.execute(earlier, (moment.time - _AROUND_S,)).fetchall()
-        aligner = Aligner(config := self._replay.engine.config)
-        source = next((name for name, each in config.source.items() if each.protocol in ("klv", "srt")), "")
-        entries: list[Entry] = [(time, name, _decode(payload)) for time, name, _, payload in rows]
-        entries = sorted([*entries, (moment.time, source, sighting)], key=lambda entry: entry[0])
-        aligned = [
-            each for batches in (aligner.ingest(entries), aligner.close()) for batch in batches for each in batch
-        ]
-        for frame in aligned:
-            if isinstance(frame, Frame) and any(each is sighting for each in (*frame.ranged, *frame.unranged)):
-                return frame
-        rejections = (each for each in aligned if isinstance(each, Rejected))
-        return min(rejections, key=lambda each: abs(each.time - moment.time))
+        engine = self._replay.engine
+        source = next((name for name, each in engine.config.source.items() if each.protocol in ("klv", "srt")), "")
+        samples: list[Entry] = [(time, name, _decode(payload)) for time, name, _, payload in rows]
+        return engine.frame_of((moment.time, source, sighting), samples)

@@ -83,7 +83,8 @@ class Replay:
 
     def _session(self, config: Config, run_id: str) -> Session:
         self._running = Session(config, run_id)
-        self._running.engine.adjuster.muted = self._quiet
+        if self._quiet:
+            self._running.engine.mute()
         return self._running
 
     def _logs(self, plan: Plan, number: int) -> _Stretches:
@@ -99,13 +100,13 @@ class Replay:
             for entries in merge(readers):
                 self.done = (number + sum(each.log.position for each in readers) / size) / (1 + len(self.plan.later))
                 self.tap(entries)
-                yield engine.steps(engine.aligner.ingest(entries))
+                yield engine.ingesting(entries)
             empty = [_why_empty(reader) for reader in readers if not reader.intake.tally.messages]
             if len(empty) == len(readers):
                 raise UnreadableLog("\n".join(empty))
             for why in empty:
                 log.warning("%s", why)
-            yield engine.steps(engine.aligner.close(), last=True)
+            yield engine.closing()
         finally:
             summarise(self.summary, engine, self.intakes)
 

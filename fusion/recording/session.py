@@ -43,18 +43,18 @@ class Session:
         arrival, engine = event.arrival_ns / 1e9, self.engine
         try:
             if event.source is not None:
-                yield from engine.steps(engine.aligner.feed(arrival, event.source, event.data, event.datagram))
+                yield from engine.feeding(arrival, event.source, event.data, event.datagram)
                 return
             if event.data.startswith(SEE):
                 seen = msgspec.json.decode(event.data.removeprefix(SEE), type=Observation)
-                yield from engine.steps(engine.aligner.put(arrival, "clicks", [seen]))
+                yield from engine.putting(arrival, "clicks", [seen])
                 return
             if event.data not in (ADVANCE, CLOSE):
                 yield Step(self._obey(event.data))
                 return
-            yield from engine.steps(engine.aligner.advance(arrival))
+            yield from engine.advancing(arrival)
             if event.data == CLOSE:
-                yield from engine.steps(engine.aligner.close(), last=True)
+                yield from engine.closing()
         except Exception:
             log.exception("internal error; the engine starts afresh. Please report this", extra={"topic": "internal"})
             self.restarts += 1
@@ -80,5 +80,5 @@ def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
             (tally.span_s, tally.reached or 0.0, tally.gaps),
         )
         summary.sources.append(SourceSummary(intake.name, intake.protocol, *counts, *times, tally.unused))
-    summary.adjustment = engine.adjuster.findings()
+    summary.adjustment = engine.adjustment()
     summary.dropped += engine.dropped()
