@@ -1,4 +1,4 @@
-"""The live loop: links in, the engine in the middle, outputs out."""
+"""A vehicle's live loop: links in, the engine in the middle, outputs out."""
 
 import asyncio
 import contextlib
@@ -8,8 +8,7 @@ import logging
 import math
 import secrets
 import time
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from pathlib import Path
 
 import msgspec
@@ -17,32 +16,25 @@ import msgspec
 from drivers.decoders import make_decoder
 from drivers.links.address import parse_address, redact
 from drivers.links.link import Link
-from drivers.links.supervisor import Supervisor
 from drivers.messages import Observation
-from fusion.config import Config, ConfigError
-from fusion.exports.cot import CotSender
+from fusion.config import Config
 from fusion.exports.files import Format
 from fusion.exports.summary import Summary
 from fusion.geodesy.geoid import geoid_height
-from fusion.live.health import Watch, notify_systemd
+from fusion.live.health import Watch
 from fusion.live.inbox import PIECE_BYTES, Inbox
-from fusion.live.journal import Journal
-from fusion.live.sinks import Files
-from fusion.mqtt.greeting import NameTaken
-from fusion.mqtt.publisher import Publisher
+from fusion.live.loop import Jobs, Loop
 from fusion.recording.recorder import Recorder
 from fusion.recording.session import ADVANCE, CLEAR, CLOSE, MARK, RESTORE, SEE, Event, Session, summarise
-from fusion.results import Find, Health, Mark, Result
+from fusion.results import Find, Health, Lasting, Mark, Result
 
 log = logging.getLogger("fusion")
 
 _FEW = 200  # sightings and tracks; so many take some 20 ms
-_HEALTH_S = 1.0
+_STALLED_S = 5.0  # a third of the service's watchdog time
 
 
-class Live:
-    """Build it inside the event loop; `run` goes on until `stop` is set."""
-
+class Live(Loop):
     def __init__(
         self,
         config: Config,
@@ -52,88 +44,49 @@ class Live:
         outboxes: Mapping[str, Path] | None = None,
         journal: Path | None = None,
     ) -> None:
-        self.config, self.stop, self.summary = config, stop, summary
-        self.ready = asyncio.Event()
-        self.watches = {name: Watch() for name in config.source}
         run_id = secrets.token_hex(6)
-        self.session = Session(config, run_id)
-        # The wall clock is read once. From then on time is counted, so a step of that clock changes nothing.
-        self._epoch_ns = time.time_ns() - time.monotonic_ns()
-        self._publishers = {
-            key: Publisher(
-                broker,
-                config.platform.id,
-                run_id,
-                self.sensor_time,
-                (outboxes or {}).get(key),
-                on_mark=self.mark,
-                fresh=not journal,
-                on_rival=self._give_way,
-            )
-            for key, broker in config.brokers().items()
-        }
-        self._rival: NameTaken | None = None
+        self.config, self.session = config, Session(config, run_id)
+        brokers = {key: (broker, (outboxes or {}).get(key)) for key, broker in config.brokers().items()}
+        super().__init__(config.platform.id, run_id, stop, summary, formats, brokers, journal, config.cot)
+        self.watches = {name: Watch() for name in config.source}
         self.taps: dict[str, Callable[[bytes], None]] = {}
         """Each gets a source's bytes as well."""
-        self.listeners: list[Callable[[Sequence[Result]], None]] = []
-        self.on_health: Callable[[Health], None] = lambda health: None
-        self._journal = Journal(journal, self._clear) if journal else None
         self._recorder = Recorder(config.record, config, run_id) if config.record else None
-        self._cot = CotSender(config.cot) if config.cot else None
-        self._files = Files(list(formats), stop) if formats else None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._threaded = bool(config.terrain and config.terrain.path)
-        self._inbox, self._tasks, self._stirred = Inbox(), Supervisor(), asyncio.Event()
+        self._inbox, self._stirred = Inbox(), asyncio.Event()
         self._longest_work_ns, self._closed = 0, False
         self._busy_since: float | None = None
 
-    async def run(self) -> None:
-        """Raises ConfigError if another program has our name."""
+    @contextlib.asynccontextmanager
+    async def _working(self) -> AsyncIterator[None]:
         importlib.import_module("scipy.sparse.csgraph")  # now, rather than when two objects first cross
         geoid_height(0.0, 0.0)
-        async with contextlib.AsyncExitStack() as stack:
-            for output in (self._files, self._recorder, self._journal, self._cot, *self._publishers.values()):
-                if output:
-                    await stack.enter_async_context(output.running(self._tasks))
+        async with self._recorder.running(self._tasks) if self._recorder else contextlib.nullcontext():
             worker = self._tasks.start("the engine", self._work)
-            self._resume()
-            if self.config.site:  # its epochs begin without any input
-                self._submit(Event(self._now_ns(), None, ADVANCE))
-            tasks = [self._tasks.start(f"source {name}", self._link(name).run) for name in self.config.source]
-            tasks.append(self._tasks.start("health", self._keep_reporting))
-            self.ready.set()
-            notify_systemd("READY=1")
             try:
-                await self.stop.wait()
+                yield
             finally:
-                notify_systemd("STOPPING=1")
-                for task in tasks:
-                    task.cancel()
-                await asyncio.wait(tasks)
                 self._closed = True
                 self._stirred.set()
                 await worker
             if self._timer:
                 self._timer.cancel()
             self._apply(Event(self._now_ns(), None, CLOSE))
-            summarise(self.summary, self.session.engine, list(self.session.engine.intakes.values()))
-            self.summary.dropped["bytes_of_input"] += self._inbox.shed_bytes.total()
-        if self._rival:
-            raise ConfigError(str(self._rival))
+        summarise(self.summary, self.session.engine, list(self.session.engine.intakes.values()))
+        self.summary.dropped["bytes_of_input"] += self._inbox.shed_bytes.total()
 
-    def _give_way(self, rival: NameTaken) -> None:
-        self._rival = rival
-        self.stop.set()
+    def _jobs(self) -> Jobs:
+        if self.config.site:  # its epochs begin without any input
+            self._submit(Event(self._now_ns(), None, ADVANCE))
+        return {f"source {name}": self._link(name).run for name in self.config.source}
 
-    def _resume(self) -> None:
-        if self._journal and (saved := self._journal.saved):
+    def _restore(self, saved: list[Lasting]) -> None:
+        if saved:
             count = sum(isinstance(each, Find) and each.state != "merged" for each in saved)
             log.info("the search goes on, with %d finds; fusion clear begins a new one", count)
             self._submit(Event(self._now_ns(), None, RESTORE + msgspec.json.encode(saved)))
-            self._journal.saved = []
-        if self._journal and self._journal.take_request():
-            self._clear()
 
     def see(self, observation: Observation) -> None:
         self._submit(Event(self._now_ns(), None, SEE + msgspec.json.encode(observation)))
@@ -144,9 +97,6 @@ class Live:
     def _clear(self) -> None:
         log.info("a new search begins")
         self._submit(Event(self._now_ns(), None, CLEAR))
-
-    def _now_ns(self) -> int:
-        return self._epoch_ns + time.monotonic_ns()
 
     def sensor_time(self) -> float:
         return self._now_ns() / 1e9 + self.session.engine.clock.offset_s
@@ -192,7 +142,7 @@ class Live:
 
     def _apply(self, event: Event) -> None:
         began = time.monotonic()
-        self._deliver(event, self.session.apply(event))
+        self._hand_over(event, self.session.apply(event))
         self._arm()
         self._inbox.bill(event.source, time.monotonic() - began)
 
@@ -216,7 +166,7 @@ class Live:
         finally:
             self._busy_since = None
         for event, (results, took_s) in zip(events, answers, strict=True):
-            self._deliver(event, results)
+            self._hand_over(event, results)
             self._inbox.bill(event.source, took_s)
         self._arm()
 
@@ -224,22 +174,12 @@ class Live:
         began = time.monotonic()
         return self.session.apply(event), time.monotonic() - began
 
-    def _deliver(self, event: Event, results: list[Result]) -> None:
-        for publisher in self._publishers.values() if results else ():
-            publisher.put(*results)
-        if self._cot:
-            for result in results:
-                self._cot.put(result)
+    def _hand_over(self, event: Event, results: list[Result]) -> None:
+        if results:
+            self._deliver(results)
+            self._longest_work_ns = max(self._longest_work_ns, self._now_ns() - event.arrival_ns)
         if self._recorder:
             self._recorder.add(event, results)
-        if results:
-            self._longest_work_ns = max(self._longest_work_ns, self._now_ns() - event.arrival_ns)
-            self.summary.count(results)
-            for listener in self.listeners:
-                listener(results)
-            for keeper in (self._files, self._journal):
-                if keeper:
-                    keeper.put(results)
 
     def _arm(self) -> None:
         deadline = self.session.engine.next_deadline()
@@ -253,39 +193,20 @@ class Live:
         self._timer, self._timer_at = None, math.inf
         self._submit(Event(self._now_ns(), None, ADVANCE))
 
-    async def _keep_reporting(self) -> None:
-        began = time.monotonic()
-        while True:
-            self.on_health(health := self.health())
-            for publisher in self._publishers.values():
-                publisher.put(health)
-            if not self._tasks.faults() and (self._busy_since is None or time.monotonic() - self._busy_since < 5):
-                notify_systemd("WATCHDOG=1")
-            for fault in self._inbox.faults():
-                log.warning("%s", fault, extra={"topic": fault})
-            await asyncio.sleep(_HEALTH_S - math.remainder(time.monotonic() - began, _HEALTH_S))
+    def _is_stalled(self) -> bool:
+        return self._busy_since is not None and time.monotonic() - self._busy_since >= _STALLED_S
 
-    def health(self) -> Health:
+    def _own_health(self) -> Health:
         engine, now = self.session.engine, self._now_ns() / 1e9
         queues = {"input": len(self._inbox), "waiting_for_pose": engine.waiting}
         dropped = engine.dropped()
         dropped["input"], dropped["engine_restarts"] = self._inbox.shed_bytes.total(), self.session.restarts
-        faults = [*self._tasks.faults(), *self._inbox.faults(), self._journal.fault if self._journal else None]
-        for key, publisher in self._publishers.items():
-            own, outbox = "" if key == "mqtt" else f"{key}_", publisher.outbox
-            queues |= {key: publisher.queued, f"{own}outbox": len(outbox)}
-            losses = publisher.dropped | Counter(outbox=outbox.forced_out + outbox.unreadable)
-            dropped.update({own + cause: losses[cause] for cause in (*publisher.dropped, "outbox")})
-            faults += [publisher.fault, outbox.fault]
+        faults: list[str | None] = [*self._inbox.faults()]
+        for fault in faults:
+            log.warning("%s", fault, extra={"topic": fault})
         if self._recorder:
             queues["recording_bytes"], dropped["recording"] = self._recorder.behind_bytes, self._recorder.lost
             faults.append(self._recorder.fault)
-        if self._cot:
-            dropped["cot"] = self._cot.lost
-        if self._files:
-            queues["files"], dropped["files"] = len(self._files.waiting), self._files.lost
-            if self._files.error:
-                faults.append(f"an output file cannot be written: {self._files.error.strerror}")
         adjustment, wait_s = engine.adjustment(), engine.take_longest_wait_s()
         return Health(
             time=round(self.sensor_time(), 6),
