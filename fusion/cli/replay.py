@@ -98,7 +98,7 @@ def replay(
         pane = ReplayPane(run, clicks)
         run.summary.crop = pane.crop
         if theatre:
-            run.tap, pane.on_results, theatre.pane = pane.keep, theatre.player.add_late, pane
+            run.tap, pane.on_results, theatre.pane = pane.keep, theatre.timeline.add_late, pane
     gc.set_threshold(100_000)  # the pipeline makes next to no cycles, and by default is searched for them often
     with reader_may_leave(), open_outputs(out or [], run.plan.inputs, run.summary) as formats, _progress() as show:
 
@@ -108,7 +108,7 @@ def replay(
             if pane:
                 pane.sightings.add(results)
             if theatre:
-                theatre.player.write(results)
+                theatre.timeline.write(results)
             for each in formats:
                 each.write(results)
 
@@ -127,24 +127,27 @@ def replay(
 
 class _Theatre:
     def __init__(self, speed: float, host: str, port: int | None, tiles: str | None, allow_marks: bool) -> None:
-        from fusion.playback.timeline import Player
+        from fusion.playback.timeline import Timeline
         from fusion.web.server import Site
         from fusion.web.tiles import Tiles
 
         self.pane: Pane | None = None
-        self.player, self._site = Player(speed), Site(host, port, Tiles(tiles) if tiles else None, None, allow_marks)
+        self.timeline, self._site = (
+            Timeline(speed),
+            Site(host, port, Tiles(tiles) if tiles else None, None, allow_marks),
+        )
 
     async def show(self, stop: "asyncio.Event", terrain: Terrain | None, out: list[str] | None) -> None:
         from fusion.web.server import serve
 
         async with serve(
-            self.player.board,
+            self.timeline.board,
             dataclasses.replace(self._site, terrain=terrain, pane=self.pane),
-            self.player.mark,
-            self.player.control,
+            self.timeline.mark,
+            self.timeline.control,
         ) as address:
             say([f"The map is at {address}"], out)
-            await until(stop, self.player.play())
+            await until(stop, self.timeline.play())
 
 
 def _hurry(batches: Iterator[list[Result]], write: Callable[[Sequence[Result]], None]) -> bool:

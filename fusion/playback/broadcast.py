@@ -2,32 +2,16 @@
 
 import asyncio
 import contextlib
-import math
 from collections.abc import Callable, Iterator, Sequence
 
 from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Cot, Mqtt
 from fusion.exports.cot import CotSender
 from fusion.mqtt.publisher import Publisher
+from fusion.playback.player import Player
 from fusion.results import Removed, Result, moment_of
 
-LONGEST_PAUSE_S = 10.0
-"""A longer gap in a log is cut to this."""
 _BROKER_PATIENCE_S = 8.0
-
-
-class Pace:
-    """Turns results' times into waits."""
-
-    def __init__(self, speed: float) -> None:
-        self._speed, self._due = speed, asyncio.get_running_loop().time()
-        self._reached: float | None = None
-
-    def wait_s(self, time: float) -> float:
-        step_s = 0.0 if self._reached is None else time - self._reached
-        if not -LONGEST_PAUSE_S < step_s < 0:
-            self._reached, self._due = time, self._due + min(max(step_s, 0.0), LONGEST_PAUSE_S) / self._speed
-        return self._due - asyncio.get_running_loop().time()
 
 
 async def play(
@@ -40,7 +24,7 @@ async def play(
 ) -> None:
     """Unlike a vehicle, a replay waits for its broker, and fails without one."""
     publishers: dict[str, Publisher] = {}
-    pace, latest, tasks = None, 0.0, Supervisor()
+    player, latest, tasks = Player(speed) if speed else None, 0.0, Supervisor()
 
     def clock() -> float:
         return latest
@@ -62,10 +46,8 @@ async def play(
                     await stack.enter_async_context(publishers[result.platform].running(tasks))
                 if publisher := publishers.get(result.platform):
                     await publisher.make_room(_BROKER_PATIENCE_S, stop)
-                pace = pace or Pace(speed or math.inf)
-                if (wait_s := pace.wait_s(latest)) > 0:
-                    with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(stop.wait(), wait_s)
+                if player:
+                    await player.reach(latest, stop)
                 if stop.is_set():
                     return
                 if publisher:

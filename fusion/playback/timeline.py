@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import msgspec
 
+from fusion.playback.player import Player
 from fusion.results import Fix, Lasting, Mark, Rejected, Removed, Result, leaf_of
 from fusion.web.board import MAX_TRAIL, TRAIL_STEP_S, Board
 from fusion.web.server import Control
@@ -17,7 +18,7 @@ _MOST_PER_TICK = 5000
 _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(Result).decode
 
 
-class Player:
+class Timeline:
     """The results wait in a temporary database on disk, so a log of any length can be sought in."""
 
     def __init__(self, speed: float) -> None:
@@ -26,7 +27,8 @@ class Player:
         self._db.execute("CREATE TABLE results (time REAL, leaf TEXT, payload BLOB)")
         self._start, self._end = math.inf, -math.inf
         self._reached = 0.0
-        self._position, self._speed, self._paused = 0.0, speed, False
+        self._player, self._position = Player(speed), 0.0
+        """The second is how far the map has been shown."""
 
     def write(self, results: Sequence[Result]) -> None:
         if times := [r.time for r in results if not isinstance(r, Rejected | Lasting | Removed)]:
@@ -56,21 +58,19 @@ class Player:
         self._db.execute("CREATE INDEX by_time ON results (time)")
         self._db.execute("CREATE INDEX by_leaf ON results (leaf, time) WHERE leaf NOT NULL")
         self._start, self._end = (self._start, self._end) if self._start <= self._end else (0.0, 0.0)
-        self._seek(self._start)
-        loop = asyncio.get_running_loop()
+        self.control(Control(seek=self._start))
         while True:
             span = {"start": self._start, "end": self._end, "position": self._position}
-            self.board.link = {"replay": span | {"speed": self._speed, "paused": self._paused}}
-            before = loop.time()
+            self.board.link = {"replay": span | {"speed": self._player.speed, "paused": self._player.paused}}
             await asyncio.sleep(_TICK_S)
-            if not self._paused:
-                self._advance(min(self._position + (loop.time() - before) * self._speed, self._end))
-                self._paused = self._position >= self._end
+            self._advance(min(self._player.position, self._end))
+            if self._position >= self._end:
+                self._player.set(self._end, paused=True)
 
     def control(self, wish: Control) -> None:
         if wish.seek is not None or (wish.paused is False and self._position >= self._end):
             self._seek(self._start if wish.seek is None else min(max(wish.seek, self._start), self._end))
-        self._speed, self._paused = wish.speed or self._speed, self._paused if wish.paused is None else wish.paused
+        self._player.set(self._position, wish.speed, wish.paused)
 
     def _seek(self, time: float) -> None:
         """Enough of the past is shown again to give the trails, and the last word on each find and tile."""
