@@ -15,10 +15,10 @@ from fusion.geolocation.budget import UNDIVIDED_SHARE
 from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection, Located
 from fusion.geolocation.pose import Pose
-from fusion.objects.fit import Look, fit_of, look_at, look_of_message, look_of_solution
 from fusion.objects.item import Item
 from fusion.objects.memory import Memory
 from fusion.objects.news import REMINDER_S
+from fusion.objects.observations import Look, fit_of, look_at, look_of_message, look_of_solution
 from fusion.objects.shots import Shots, Spot
 from fusion.results import Find, Origin, Removed, Track
 from fusion.tracking.record import Record

@@ -9,8 +9,8 @@ from fusion.geodesy.algebra import norm
 from fusion.geodesy.ellipsoid import ned_axes, to_geodetic
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import Estimate
-from fusion.objects.fit import separation
 from fusion.objects.item import Item
+from fusion.objects.observations import separation
 
 _SAME_NAME, _OTHER_LABEL = 12.0, -4.0  # as the tracker weighs them
 _SET_OFF = -4.0  # what stood there is seldom moving off just as the camera returns

@@ -9,7 +9,7 @@ import numpy as np
 from fusion.geodesy.algebra import ZERO, Vec
 from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.uncertainty import describe, rounded
-from fusion.objects.fit import Fit, Look, distance2, fit_of, thinned
+from fusion.objects.observations import Fit, Look, distance2, fit_of, thinned
 from fusion.results import Find, Origin, Verdict
 
 MAX_BESIDE = 24

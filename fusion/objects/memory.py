@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 from fusion.geolocation.corrections import Estimate
 from fusion.objects.catalogue import Catalogue, margin
-from fusion.objects.fit import fit_of, look_of_message
 from fusion.objects.identity import Judge, reach_m
 from fusion.objects.item import MAX_BESIDE, Item, bounded
 from fusion.objects.news import QUIET_S, differs, has_news, is_urgent
+from fusion.objects.observations import fit_of, look_of_message
 from fusion.results import Find, Mark, Removed
 from fusion.tracking.names import lasting_id
 

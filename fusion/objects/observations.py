@@ -1,0 +1,203 @@
+"""The few sightings that a find keeps, and the place that they give.
+
+A look holds how its place depends on every lasting error, so it need never be located again: when the adjustment
+learns more, the place follows by a product. The fit is generalised least squares with the constants held, which is
+the last step of a bundle adjustment. The constants' own covariance is added afterwards, so it is never averaged away.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fusion.geodesy.algebra import Mat, Vec
+from fusion.geodesy.ellipsoid import ned_axes, to_ecef
+from fusion.geodesy.evaluate import Array
+from fusion.geolocation.corrections import DRIFT, Estimate, design_of, slots_of
+from fusion.geolocation.ray import Point
+from fusion.geolocation.triangulation import Solution
+from fusion.geolocation.uncertainty import with_floor
+from fusion.objects.fit import fit
+from fusion.results import Find, Track
+
+MAX_LOOKS = 12
+"""Drifts last some tens of seconds, so more looks than this at one pass or orbit say little more."""
+_LEAST_M = 0.05  # the point that is picked on an object moves as it is seen from other sides
+SIZE_M = 0.3
+"""A find is an object and not a point: one sigma of the picked part about its middle, as for a person."""
+_PICKED_SHARE = 0.002  # of the range; another pass may pick a part that is a few pixels off, however far it is
+_ANY_HEIGHT_M = 100.0
+_UNIT = np.eye(3)
+
+
+class Look(NamedTuple):
+    """`ecef` is the place under the constants `mean`, and moves by `sensitivity` for a change of those.
+
+    `drifts` (3 × 6) and `ground` are its one-sigma displacements by the navigation's drifts and by the ground's
+    height, of which drifts `lasting_share` never fades. `white` is the covariance of all else. A `whole` look sums up
+    many sightings, and has only that.
+    """
+
+    time: float
+    ecef: Array
+    mean: Array
+    sensitivity: Array
+    white: Array
+    drifts: Array = np.zeros((3, 6))
+    ground: Array = np.zeros(3)
+    lasts_s: Array = np.ones(6)
+    lasting_share: float = 0.0
+    range_m: float = math.inf
+
+    @property
+    def whole(self) -> bool:
+        return self.range_m == math.inf
+
+
+def look_at(point: Point, current: Estimate, lasting_share: float) -> Look:
+    """What the adjustment knew of the drifts is taken out again: it is true of one moment, and a find of many."""
+    pose, ecef = point.ray.pose, np.array(point.ecef)
+    sensitivity, mean = np.zeros((3, len(current.mean))), 0 * current.mean
+    slots = slots_of(current.cameras.index(pose.rig.name))
+    sensitivity[:, slots[DRIFT.stop :]] = np.array(point.effects()).T @ design_of(pose)[:, DRIFT.stop :]
+    if pose.residual:
+        used = pose.residual.estimate
+        ecef -= point.sensitivity() @ (used.mean[used.columns] * (used.columns < DRIFT.stop))
+        mean = used.of_constants.mean
+    white = np.array(point.covariances()[0]) + _LEAST_M**2 * _UNIT
+    lasts_s = np.repeat(pose.shared[4:], 3)
+    drifts: Array = np.array(point.drift_errors()).T
+    ground = np.array(point.ground_error)
+    if point.ground_gradient and not ground.any():  # ground that is said to be exact is still ground
+        ground = _LEAST_M * np.array(point.ray.direction)
+    return Look(pose.time, ecef, mean, sensitivity, white, drifts, ground, lasts_s, lasting_share, point.range_m)
+
+
+def look_of_solution(time: float, solution: Solution, floor: Mat | None, current: Estimate) -> Look:
+    """A triangulation. It already holds all its bearings, so it stands alone."""
+    sensitivity, mean = np.zeros((3, len(current.mean))), 0 * current.mean
+    if solution.estimate and solution.sensitivity is not None:
+        sensitivity[:, solution.estimate.columns], mean = solution.sensitivity, solution.estimate.of_constants.mean
+    covariance = with_floor(solution.covariance, floor) if floor else solution.covariance
+    return Look(time, np.array(solution.ecef), mean, sensitivity, np.array(covariance))
+
+
+def look_of_message(message: Find | Track, current: Estimate) -> Look:
+    """A place that was published with its whole error, and that nothing can move any more."""
+    axes: Array = np.array(ned_axes(math, message.lat_deg, message.lon_deg))
+    ecef = np.array(to_ecef(math, message.lat_deg, message.lon_deg, message.hae_m))
+    white = axes.T @ np.array(message.cov_ned_m2) @ axes
+    return Look(message.time, ecef, current.mean, np.zeros((3, len(current.mean))), white)
+
+
+def thinned(looks: list[Look]) -> list[Look]:
+    """The one goes that is most like the one before it: nearest in time, and from the most similar view."""
+    while len(looks) > MAX_LOOKS:
+        drifts = np.array([look.drifts.ravel() for look in looks])
+        sizes = np.vecdot(drifts, drifts) + 1e-12
+        turned = np.vecdot(np.diff(drifts, axis=0), np.diff(drifts, axis=0)) / sizes[1:]
+        apart = turned + np.abs(np.diff([look.time for look in looks])) / looks[-1].lasts_s.max()
+        del looks[1 + int(apart.argmin())]
+    return looks
+
+
+@dataclass(slots=True)
+class Fit:
+    """Under constants c, the place is `origin` + `sensitivity` · c, and `own` its covariance if c were exact.
+
+    `drifts` are each look's share in the place's drift errors, at `times`. `bare` is `own` without the floor that
+    undivided figures get. `mean` and `range_m` are typical of the looks.
+    """
+
+    origin: Array
+    sensitivity: Array
+    own: Array
+    bare: Array
+    times: Array
+    drifts: Array
+    lasts_s: Array
+    lasting_share: float
+    ground: Array
+    mean: Array
+    range_m: float
+
+    def place(self, estimate: Estimate) -> tuple[Vec, Array]:
+        """Its ECEF and whole covariance. A move of s at range r leaves out a term of s² / 2r, which is added."""
+        moved = self.sensitivity @ (estimate.mean - self.mean)
+        covariance: Array = self.own + self.sensitivity @ estimate.covariance @ self.sensitivity.T
+        covariance += ((moved.dot(moved) / (2 * self.range_m)) ** 2 + SIZE_M**2 * (self.range_m < math.inf)) * _UNIT
+        return tuple((self.origin + self.sensitivity @ estimate.mean).tolist()), covariance
+
+
+def fit_of(looks: Sequence[Look]) -> Fit:
+    count, last, lasting_share = len(looks), looks[-1], looks[-1].lasting_share
+    times, drifts = np.array([look.time for look in looks]), np.array([look.drifts for look in looks])
+    ground, sensitivities = np.array([look.ground for look in looks]), np.array([look.sensitivity for look in looks])
+    means = np.array([look.mean for look in looks])
+    origins = np.array([look.ecef for look in looks]) - np.matvec(sensitivities, means)
+    whole = last.white + last.drifts @ last.drifts.T + np.outer(last.ground, last.ground)
+    if count == 1:
+        origin, own, shares = origins[0], whole, _UNIT[None]
+    else:
+        blocks = _drift_blocks(times, drifts, times, drifts, last.lasts_s, lasting_share)
+        blocks[np.arange(count), np.arange(count)] += [look.white for look in looks] + _bearings_only(looks, ground)
+        noise = blocks.transpose(0, 2, 1, 3).reshape(3 * count, -1) + np.outer(ground, ground)
+        weighted = np.linalg.solve(noise, np.tile(_UNIT, (count, 1))).reshape(count, 3, 3)
+        origin, own, shares = fit(origins, weighted)
+    return Fit(
+        origin,
+        (shares @ sensitivities).sum(axis=0),
+        np.array(with_floor(own.tolist(), whole.tolist())) if lasting_share else own,
+        own,
+        times,
+        shares @ drifts,
+        last.lasts_s,
+        lasting_share,
+        np.matvec(shares, ground).sum(axis=0),
+        means.mean(axis=0),
+        max(last.range_m, 1.0),
+    )
+
+
+def _bearings_only(looks: Sequence[Look], ground: Array) -> Array:
+    """Variances that free each look on the ground along its ray, but for the one that met it most squarely.
+
+    Each has its own tangent plane. Taken together, planes that differ by the ground's curvature would seem to cross.
+    """
+    lengths = np.sqrt(np.vecdot(ground, ground))
+    free = lengths > 0
+    if free.any():
+        free[np.where(free, lengths, math.inf).argmin()] = False
+    rays = ground * (free * [look.range_m for look in looks] / (lengths + 1e-30))[:, None]
+    variances: Array = rays[:, :, None] * rays[:, None]
+    return variances
+
+
+def separation(a: Fit, b: Fit, estimate: Estimate) -> tuple[Array, Array]:
+    """From `b` to `a`, and the covariance of that were they one object. What errors they share cancels."""
+    by_constants = a.sensitivity - b.sensitivity
+    shared = _drift_blocks(a.times, a.drifts, b.times, b.drifts, np.minimum(a.lasts_s, b.lasts_s), a.lasting_share)
+    common = shared.sum(axis=(0, 1)) + np.outer(a.ground, b.ground)
+    covariance = a.bare + b.bare - common - common.T + by_constants @ estimate.covariance @ by_constants.T
+    if a.ground.any() and b.ground.any():  # both were put on the ground, so their heights say nothing more
+        covariance += np.outer(a.origin, a.origin) * (_ANY_HEIGHT_M**2 / a.origin.dot(a.origin))
+    range_m = min(a.range_m, b.range_m)
+    picked_m2 = SIZE_M**2 + ((_PICKED_SHARE * range_m) ** 2 if range_m < math.inf else 0.0)
+    return a.origin - b.origin + by_constants @ estimate.mean, covariance + picked_m2 * _UNIT
+
+
+def distance2(a: Fit, b: Fit, estimate: Estimate) -> float:
+    """Mahalanobis's, squared."""
+    offset, covariance = separation(a, b, estimate)
+    return float(offset @ np.linalg.solve(covariance, offset))
+
+
+def _drift_blocks(
+    times: Array, drifts: Array, other_times: Array, other_drifts: Array, lasts_s: Array, lasting_share: float
+) -> Array:
+    """The 3 × 3 covariance by the drifts between each look of one set and each of another."""
+    kept = lasting_share + (1 - lasting_share) * np.exp(-np.abs(times[:, None] - other_times)[..., None] / lasts_s)
+    blocks: Array = (drifts[:, None] * kept[:, :, None]) @ other_drifts.mT
+    return blocks
