@@ -32,6 +32,5 @@ def fit_independent(places: Array, covariances: Array, present: Array | None = N
     misfit = np.vecdot(misses, np.matvec(weights, misses)).sum(axis=-1) / np.maximum(2 * count - 2, 1)
     sizes = np.where(present > 0, np.trace(covariances, axis1=-2, axis2=-1), np.inf)
     best = np.take_along_axis(covariances, sizes.argmin(axis=-1)[..., None, None, None], axis=-3)[..., 0, :, :]
-    return place, covariance * np.maximum(misfit, 1.0)[..., None, None] + best * (_COMMON_SHARE * (count > 1))[
-        ..., None, None
-    ]
+    widening, common = np.maximum(misfit, 1.0), _COMMON_SHARE * (count > 1)
+    return place, covariance * widening[..., None, None] + best * common[..., None, None]

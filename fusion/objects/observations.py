@@ -138,13 +138,14 @@ def fit_of(looks: Sequence[Look]) -> Fit:
     means = np.array([look.mean for look in looks])
     origins = np.array([look.ecef for look in looks]) - np.matvec(sensitivities, means)
     whole = last.white + last.drifts @ last.drifts.T + np.outer(last.ground, last.ground)
+    shares: Array
     if count == 1:
         origin, own, shares = origins[0], whole, _UNIT[None]
     else:
         blocks = _drift_blocks(times, drifts, times, drifts, last.lasts_s, lasting_share)
         blocks[np.arange(count), np.arange(count)] += [look.white for look in looks] + _bearings_only(looks, ground)
         noise = blocks.transpose(0, 2, 1, 3).reshape(3 * count, -1) + np.outer(ground, ground)
-        weighted = np.linalg.solve(noise, np.tile(_UNIT, (count, 1))).reshape(count, 3, 3)
+        weighted: Array = np.linalg.solve(noise, np.tile(_UNIT, (count, 1))).reshape(count, 3, 3)
         origin, own, shares = fit(origins, weighted)
     return Fit(
         origin,
