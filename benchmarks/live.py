@@ -102,7 +102,7 @@ def load(seconds=30):
         print(f" {sum(dropped.values())} dropped, {100 * share:.0f} % of one core")
 
 
-def haste(seeds=10):
+def extrapolation(seeds=10):
     """The same scenes through the live engine and as logs."""
     errors, inside = {"live": [], "replay": []}, []
     for seed in range(seeds):
@@ -123,6 +123,6 @@ def haste(seeds=10):
 
 
 def main():
-    haste()
+    extrapolation()
     latency()
     load()

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fusion.adjustment.anchors import FindOf, Recruiter
 from fusion.adjustment.findings import corrections_of, warnings_of
 from fusion.adjustment.hypotheses import Mask
-from fusion.adjustment.keyframes import Anchor, Keyframe, anchors_of, follow_ground, rows_of, without
+from fusion.adjustment.keyframes import Keyframe, Landmark, follow_ground, landmarks_of, rows_of, without
 from fusion.adjustment.priors import BLUNDERS, Priors
+from fusion.adjustment.selector import FindOf, LandmarkSelector
 from fusion.adjustment.solver import SMALL_STEP, WILD_SIGMAS, Prior, Solution, solve
 from fusion.adjustment.trust import UNPROVEN, doubt_of, is_proven
 from fusion.adjustment.window import Window
@@ -29,7 +29,7 @@ from fusion.tracking.tracker import Followed
 log = logging.getLogger("fusion")
 
 KEYFRAME_S = 2.0
-"""In this time a drift of 30 s changes by a third of its sigma, which is about what an anchor can show of it."""
+"""In this time a drift of 30 s changes by a third of its sigma, which is about what a landmark can show of it."""
 _WATCH_S = 10.0  # where nothing may be learned, keyframes serve only to catch a blunder
 _WATCHED = 10  # after this many a blunder would mostly have shown, and they come more seldom still
 _QUICK_ROWS = 100  # only a window this small is solved twice, so that no frame waits long
@@ -46,11 +46,11 @@ class Adjuster:
 
     def __init__(self, config: Config, cameras: Mapping[str, CameraState], ground: Ground | None) -> None:
         self._cameras, self._ground = cameras, ground
-        self._priors, self._recruiter = Priors(config, list(cameras)), Recruiter(config.landmark)
+        self._priors, self._selector = Priors(config, list(cameras)), LandmarkSelector(config.landmark)
         self._unstated, self._unstated_at = Unstated(), [-math.inf] * len(Unstated())
         self.estimate = self._priors.estimate(self._unstated)
         self._blunder_sigmas, size = self._priors.for_each_camera(BLUNDERS), len(self.estimate.mean)
-        self._sigmas, self._anchors = np.sqrt(self.estimate.covariance.diagonal()), 0
+        self._sigmas, self._standing = np.sqrt(self.estimate.covariance.diagonal()), 0
         self._clocked = [False] * len(cameras)
         self.muted, self._logged = False, set[str]()
         self._warnings: dict[str, str] = {}
@@ -63,7 +63,7 @@ class Adjuster:
     def findings(self) -> Adjustment:
         """It only reads, so another thread may ask."""
         return Adjustment(
-            anchors=self._anchors,
+            anchors=self._standing,
             doubt=round(self._doubt, 3),
             scatter=round(math.sqrt(self._variance_factor), 2),
             corrections=corrections_of(self.estimate, self._sigmas, self._clocked),
@@ -96,7 +96,7 @@ class Adjuster:
         """Make a keyframe of a frame, if it has anything that may stand still, and take a step."""
         window = self._window
         if self._too_soon(pose, detections) or not (
-            chosen := self._recruiter.choose(pose, detections, followed, anchors_of(window.keyframes), find_of)
+            chosen := self._selector.choose(pose, detections, followed, landmarks_of(window.keyframes), find_of)
         ):
             self._due = pose.time + _RETRY_S
             return
@@ -108,8 +108,8 @@ class Adjuster:
             each.set_rates(self._cameras[each.pose.rig.name].rates_around(each.pose))
         self._sigmas = self._priors.sigmas(self._unstated, pose)
         self._clocked[keyframe.camera] = self._cameras[pose.rig.name].clock is not None
-        for anchor, detection in chosen:
-            keyframe.add(anchor, detection, self._sigmas[FOCAL])
+        for landmark, detection in chosen:
+            keyframe.add(landmark, detection, self._sigmas[FOCAL])
         window.keyframes.append(keyframe)
         try:
             if (leaving := window.make_room()) and not self._doubt:
@@ -126,7 +126,7 @@ class Adjuster:
         return all(d.point and d.point.assumed and travel_m < _LEAST_BASE * d.point.range_m for d in detections)
 
     def _prior(self) -> Prior:
-        return Prior(self._sigmas, self._blunder_sigmas, self._window.information, self._window.pull)
+        return Prior(self._sigmas, self._blunder_sigmas, self._window.information, self._window.information_vector)
 
     def _step(self, pose: Pose, passes: int) -> None:
         """If the last pass is not clean, the estimate waits for the next keyframe."""
@@ -136,66 +136,65 @@ class Adjuster:
                 self._fall_back()
                 return
             if self._ground:
-                follow_ground(anchors_of(window.keyframes), self._ground)
+                follow_ground(landmarks_of(window.keyframes), self._ground)
             solution = solve(window.keyframes, self._prior(), self._corrections, self._blunders, self._variance_factor)
             if not np.isfinite(solution.likeliest).all():
                 raise np.linalg.LinAlgError
             self._corrections, self._blunders = solution.likeliest[: solution.size], solution.blunders
-            for anchor, moving in zip(solution.anchors, solution.moving.tolist(), strict=True):
-                anchor.standing = not moving
+            for landmark, moving in zip(solution.landmarks, solution.moving.tolist(), strict=True):
+                landmark.standing = not moving
             if not self._purge(solution, solution.advance(window.keyframes), pose.time):
                 self._variance_factor = solution.variance_factor
                 self._publish(solution, pose)
                 return
 
     def _purge(self, solution: Solution, step: float, time: float) -> bool:
-        """Throw out the wildest sighting, or else the anchors that move. False if the solution stands as it is."""
+        """Throw out the worst sighting, or else the landmarks that move. False if the solution stands as it is."""
         if SMALL_STEP < step < 1:  # the residuals mean little yet; a step of a whole range has a wild cause
             return True
-        wildness, lost = solution.wildness(), list[Anchor]()
-        wildest = int(wildness.argmax())
-        if wild := [wildest] if wildness[wildest] > WILD_SIGMAS else []:
-            anchor = [sighting for keyframe in self._window.keyframes for sighting in keyframe.sightings][
-                wildest
-            ].anchor
-            anchor.wild += 1
-            lost = [anchor] if anchor.wild >= 3 and anchor.wild > 0.25 * anchor.seen else []
+        residuals, lost = solution.normalised_residuals(), list[Landmark]()
+        worst = int(residuals.argmax())
+        if wild := [worst] if residuals[worst] > WILD_SIGMAS else []:
+            sightings = [sighting for keyframe in self._window.keyframes for sighting in keyframe.sightings]
+            landmark = sightings[worst].landmark
+            landmark.wild += 1
+            lost = [landmark] if landmark.wild >= 3 and landmark.wild > 0.25 * landmark.seen else []
         else:
             sure = solution.log_odds > 0 or solution.log_odds < -_CLEAR_LOG_ODDS
             lost = [
                 a
-                for a, speed2 in zip(solution.anchors, solution.speeds2, strict=True)
+                for a, speed2 in zip(solution.landmarks, solution.speeds2, strict=True)
                 if sure and speed2 > _MOVING_SIGMAS2
             ]
-        for anchor in lost:
-            self._recruiter.ban(anchor, time)
+        for landmark in lost:
+            self._selector.ban(landmark, time)
         if wild or lost:
             self._window.keyframes = without(self._window.keyframes, lost, wild)
         return bool(wild or lost or step > SMALL_STEP)
 
     def _publish(self, solution: Solution, pose: Pose) -> None:
-        """The mixture of the solution and of what was known without it, by the doubt that its anchors stand."""
-        known, spread = self._window.remembered(self._sigmas, self._blunder_sigmas)
-        doubt = self._doubt = doubt_of(solution, known, spread, self._doubt, self._recruiter.movers)
+        """The mixture of the solution and of what was known without it, by the doubt that its landmarks stand."""
+        known, known_covariance = self._window.remembered(self._sigmas, self._blunder_sigmas)
+        doubt = self._doubt = doubt_of(solution, known, known_covariance, self._doubt, self._selector.movers)
         since, drift_sigmas = self.estimate.since, self.estimate.drift_sigmas
         newest = self._window.keyframes[-1]
-        in_view = newest.pose.time == pose.time and any(sighting.anchor.standing for sighting in newest.sightings)
+        in_view = newest.pose.time == pose.time and any(sighting.landmark.standing for sighting in newest.sightings)
         if doubt < UNPROVEN and in_view and any(learnable := self._priors.drift_sigmas(self._unstated, pose)):
             since, drift_sigmas = pose.time, learnable
         mean, covariance = solution.with_drifts(since, drift_sigmas)
-        self._anchors = sum(anchor.standing for anchor in solution.anchors)
+        self._standing = sum(landmark.standing for landmark in solution.landmarks)
         if is_proven(solution, doubt):
             self._warn(mean, covariance, solution.blunders, solution.rivals)
         else:
-            self._warn(known, spread, self._window.blunders, np.zeros_like(solution.rivals))
-        spread[DRIFT, DRIFT], apart = np.diag(np.array(drift_sigmas)[GROUPS] ** 2), mean - known
+            self._warn(known, known_covariance, self._window.blunders, np.zeros_like(solution.rivals))
+        known_covariance[DRIFT, DRIFT], apart = np.diag(np.array(drift_sigmas)[GROUPS] ** 2), mean - known
         mean = mean - doubt * apart
-        covariance = (1 - doubt) * covariance + doubt * spread + doubt * (1 - doubt) * np.outer(apart, apart)
+        covariance = (1 - doubt) * covariance + doubt * known_covariance + doubt * (1 - doubt) * np.outer(apart, apart)
         blamed = ((solution.blunders | solution.rivals) & (doubt <= UNPROVEN)) | self._window.blunders
         self._adopt(mean, covariance, blamed, since, drift_sigmas)
 
     def _warn(self, mean: Array, covariance: Array, blunders: Mask, rivals: Mask) -> None:
-        lone = self._anchors == 1 and self._doubt > 0
+        lone = self._standing == 1 and self._doubt > 0
         warnings = warnings_of(self._priors.cameras, mean, covariance, self._sigmas, blunders, rivals, lone)
         for name in sorted(warnings.keys() - self._logged) if not self.muted else ():
             self._logged.add(name)
@@ -208,7 +207,7 @@ class Adjuster:
         covariance[DRIFT, DRIFT] = np.diag(np.array(old.drift_sigmas)[GROUPS] ** 2)
         self._corrections, self._blunders, self._variance_factor, self._doubt = mean, self._window.blunders, 1.0, 1.0
         self._adopt(mean, covariance, self._blunders, old.since, old.drift_sigmas)
-        self._anchors = 0
+        self._standing = 0
         self._warn(mean, covariance, self._blunders, np.zeros_like(self._blunders))
 
     def _adopt(self, mean: Array, covariance: Array, blamed: Mask, since: float, drift_sigmas: Sequence[float]) -> None:

@@ -1,6 +1,6 @@
 """The observation equations of a set of keyframes, linearised, with the drifts' correlation written out in full.
 
-The unknowns are the vector of corrections (whose drifts stay unused here), then a change of place for each anchor,
+The unknowns are the vector of corrections (whose drifts stay unused here), then a change of place for each landmark,
 then a velocity for each. The residuals are in the image and along the laser, where the noise is.
 """
 
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.adjustment.keyframes import Anchor, Keyframe
+from fusion.adjustment.keyframes import Keyframe, Landmark
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import (
     ASPECT,
@@ -30,7 +30,7 @@ from fusion.geolocation.corrections import (
 
 _PARALLAX = 2.0  # a viewpoint counts as changed once it has moved by this many times the position's error
 _TRAVEL = 10.0  # likewise a place in the image. What bias the pixel noise then leaves in the focal length is under 1 %
-_LEAST_DEPTH = 0.1  # of the range; an anchor that strays behind the camera gives a huge residual, not a division by 0
+_LEAST_DEPTH = 0.1  # of the range; a landmark that strays behind the camera gives a huge residual, not a division by 0
 _CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).reshape(3, 9)
 
 
@@ -85,7 +85,7 @@ class Equations:
     """`observed` = `design` · unknowns + noise, a row for each measured value.
 
     `sightings` and `frames` give each row's place among all the sightings and the keyframes.
-    `metres` is how far each sighting is from its anchor at the point of linearisation.
+    `metres` is how far each sighting is from its landmark at the point of linearisation.
     """
 
     poses: Poses
@@ -118,14 +118,16 @@ class Equations:
         return errors
 
 
-def linearise(keyframes: Sequence[Keyframe], anchors: Sequence[Anchor], corrections: Array) -> Equations:
-    """About these corrections, and the anchors' own places and velocities, and each keyframe's own error.
+def linearise(keyframes: Sequence[Keyframe], landmarks: Sequence[Landmark], corrections: Array) -> Equations:
+    """About these corrections, and the landmarks' own places and velocities, and each keyframe's own error.
 
     That last matters though it is small. Derivatives taken at a noisy pose are correlated with the residuals, and
     bias the result by a little for every keyframe. What is left of the noise after a fit is not correlated with them.
     """
-    poses, numbers = Poses(keyframes), {anchor: number for number, anchor in enumerate(anchors)}
-    table = np.array([(k, numbers[s.anchor], *s.values) for k, frame in enumerate(keyframes) for s in frame.sightings])
+    poses, numbers = Poses(keyframes), {landmark: number for number, landmark in enumerate(landmarks)}
+    table = np.array(
+        [(k, numbers[s.landmark], *s.values) for k, frame in enumerate(keyframes) for s in frame.sightings]
+    )
     frames, which, measured, sigmas = (
         table[:, 0].astype(np.intp),
         table[:, 1].astype(np.intp),
@@ -133,16 +135,18 @@ def linearise(keyframes: Sequence[Keyframe], anchors: Sequence[Anchor], correcti
         table[:, 5:],
     )
     lenses, axes, designs = (part[frames] for part in poses.corrected(corrections))
-    elapsed_s = poses.times[frames] - np.array([anchor.time for anchor in anchors])[which]
-    by_velocity = np.array([anchor.level for anchor in anchors])[which].mT * elapsed_s[:, None, None]
-    velocities = np.array([anchor.velocity_mps for anchor in anchors])
-    offsets = np.array([anchor.ecef for anchor in anchors])[which] + np.matvec(by_velocity, velocities[which]) - lenses
+    elapsed_s = poses.times[frames] - np.array([landmark.time for landmark in landmarks])[which]
+    by_velocity = np.array([landmark.level for landmark in landmarks])[which].mT * elapsed_s[:, None, None]
+    velocities = np.array([landmark.velocity_mps for landmark in landmarks])
+    offsets = (
+        np.array([landmark.ecef for landmark in landmarks])[which] + np.matvec(by_velocity, velocities[which]) - lenses
+    )
     slots = poses.slots[frames]
     scales = 1 + corrections[slots[:, FOCAL:]]
     focal, ranges = np.cumprod(scales[:, :2], axis=1), scales[:, 2]
     predicted = _project(np.matvec(axes, offsets), focal, ranges)
 
-    members = which == np.arange(len(anchors))[:, None]
+    members = which == np.arange(len(landmarks))[:, None]
     average = members / members.sum(axis=1, keepdims=True)
     steady = _steadied(offsets, poses.sigmas[frames, :3] * _PARALLAX, average, which)
     by_place = _derivatives(np.matvec(axes, steady), focal, ranges) @ axes
@@ -154,15 +158,15 @@ def linearise(keyframes: Sequence[Keyframe], anchors: Sequence[Anchor], correcti
 
     sightings, parts = np.nonzero(np.isfinite(measured))
     rows, owners, size = np.arange(len(sightings))[:, None], which[sightings, None], len(corrections)
-    design = np.zeros((len(rows), size + 5 * len(anchors)))
+    design = np.zeros((len(rows), size + 5 * len(landmarks)))
     design[rows, slots[sightings]] = by_slots[sightings, parts]
     design[rows, size + 3 * owners + np.arange(3)] = by_place[sightings, parts]
-    design[rows, size + 3 * len(anchors) + 2 * owners + np.arange(2)] = (by_place @ by_velocity)[sightings, parts]
+    design[rows, size + 3 * len(landmarks) + 2 * owners + np.arange(2)] = (by_place @ by_velocity)[sightings, parts]
     by_drift = design[:, DRIFT].copy()
     design[:, DRIFT] = 0.0
     misses = measured - predicted + np.matvec(by_moves, poses.errors[frames])
     observed = misses[sightings, parts] + design @ np.concatenate(
-        [corrections, np.zeros(3 * len(anchors)), velocities.ravel()]
+        [corrections, np.zeros(3 * len(landmarks)), velocities.ravel()]
     )
     misses[:, :2] *= predicted[:, 2:]
     metres = np.sqrt(np.nansum(misses**2, axis=1))
@@ -197,13 +201,13 @@ def _derivatives(in_camera: Array, focal: Array, ranges: Array) -> Array:
 
 
 def _steadied(values: Array, noises: Array, average: Array, which: Indices) -> Array:
-    """The values at which to take derivatives: each anchor's mean, where noise could explain their spread about it.
+    """The values at which to take derivatives: each landmark's mean, where noise could explain their scatter about it.
 
     Derivatives that shake with the noise look like a change of view. A hovering aircraft would then seem to measure
     its own height and pitch, and an object held in mid-image would seem to show that the lens has no focal length.
     """
     means = (average @ values)[which]
     apart = values - means
-    noise2, spread2 = average @ np.vecdot(noises, noises), average @ np.vecdot(apart, apart)
-    steady: Array = means + np.maximum(1 - (noise2 / (spread2 + 1e-30)) ** 2, 0.0)[which, None] * apart
+    noise2, scatter2 = average @ np.vecdot(noises, noises), average @ np.vecdot(apart, apart)
+    steady: Array = means + np.maximum(1 - (noise2 / (scatter2 + 1e-30)) ** 2, 0.0)[which, None] * apart
     return steady

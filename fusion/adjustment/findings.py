@@ -54,7 +54,7 @@ def warnings_of(
     rivals: Mask,
     lone: bool,
 ) -> dict[str, str]:
-    """By the constant's name. `rivals` could be to blame instead, and so could a `lone` anchor that moves."""
+    """By the constant's name. `rivals` could be to blame instead, and so could a `lone` landmark that moves."""
     warnings, beyond = {}, (np.abs(mean) > _FAR_SIGMAS * prior_sigmas) & (prior_sigmas > 0) & ~rivals
     others = [name_of(index, cameras) for index in np.flatnonzero(rivals).tolist()]
     others += ["the one object in view, if it moves"] * lone

@@ -1,4 +1,4 @@
-"""What the adjustment works on: anchors, and the keyframes in which they were sighted."""
+"""What the adjustment works on: landmarks, and the keyframes in which they were sighted."""
 
 import dataclasses
 import math
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion.config.schema import Landmark
+from fusion.config.schema import Landmark as SurveyedLandmark
 from fusion.geodesy.algebra import ZERO, Vec, add, apply, cross, dot, norm, scale, sub
 from fusion.geodesy.ellipsoid import ned_axes, to_ecef, to_geodetic
 from fusion.geodesy.evaluate import Array
@@ -24,7 +24,7 @@ _SAME_GROUND_M = 1.0  # within this, the plane that touches the ground still sta
 
 
 class Plane(NamedTuple):
-    """The ground near an anchor. Its height above the plane is `gradient` · (place - `point`)."""
+    """The ground near a landmark. Its height above the plane is `gradient` · (place - `point`)."""
 
     point: Vec
     gradient: Vec
@@ -32,7 +32,7 @@ class Plane(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class Anchor:
+class Landmark:
     """An object that may stand still. It is at `ecef` at `time`; `velocity_mps` is north and east.
 
     `standing` is the latest verdict. `wild` counts its sightings that were thrown out, and `seen` all of them.
@@ -55,17 +55,17 @@ class Anchor:
         self.level = np.array(ned_axes(math, *to_geodetic(math, *self.ecef.tolist())[:2])[:2])
 
     @classmethod
-    def of_landmark(cls, key: Hashable, landmark: Landmark, time: float) -> "Anchor":
-        lat_deg, lon_deg = landmark.lat_deg, landmark.lon_deg
-        hae_m = landmark.hae_m if landmark.msl_m is None else landmark.msl_m + separation(math, lat_deg, lon_deg)
+    def from_survey(cls, key: Hashable, surveyed: SurveyedLandmark, time: float) -> "Landmark":
+        lat_deg, lon_deg = surveyed.lat_deg, surveyed.lon_deg
+        hae_m = surveyed.hae_m if surveyed.msl_m is None else surveyed.msl_m + separation(math, lat_deg, lon_deg)
         ecef = to_ecef(math, lat_deg, lon_deg, hae_m)
-        return cls(key, np.array(ecef), time, surveyed=(ecef, max(landmark.sigma_m, 1e-3)), standing=True)
+        return cls(key, np.array(ecef), time, surveyed=(ecef, max(surveyed.sigma_m, 1e-3)), standing=True)
 
 
 class Sighting(NamedTuple):
     """As the raw camera measured it: the tangents right and down of its axis, and a range or NaN. Then their sigmas."""
 
-    anchor: Anchor
+    landmark: Landmark
     values: tuple[float, ...]
 
 
@@ -102,38 +102,38 @@ class Keyframe:
             ]
         )
 
-    def add(self, anchor: Anchor, detection: Detection, focal_sigma: float) -> None:
+    def add(self, landmark: Landmark, detection: Detection, focal_sigma: float) -> None:
         ray, point, pose = detection.ray, detection.point, detection.ray.pose
         forward, right, down = apply(pose.camera_from_ecef, ray.direction)
         focal = pose.focal_scale / self.pose.focal_scale / forward
         down *= pose.aspect_scale / self.pose.aspect_scale
-        size_rad = _SIZE_M / max(math.dist(anchor.ecef.tolist(), pose.lens), 1.0)
+        size_rad = _SIZE_M / max(math.dist(landmark.ecef.tolist(), pose.lens), 1.0)
         bent = _LENS_SHARE * focal_sigma * math.hypot(right, down) / forward
         across, up = (math.hypot(norm(error) / forward**1.5, size_rad, bent) for error in ray.pixel_errors)
         ranged = point if point and point.ranged else None
         range_m = ranged.range_m * self.pose.range_scale / pose.range_scale if ranged else math.nan
         along_m = math.hypot(ranged.range_sigma_m if ranged else 0.0, _SIZE_M)
-        self.sightings.append(Sighting(anchor, (right * focal, down * focal, range_m, across, up, along_m)))
-        anchor.seen += 1
-        if point and point.ground_gradient and not (point.assumed or anchor.plane or anchor.surveyed):
+        self.sightings.append(Sighting(landmark, (right * focal, down * focal, range_m, across, up, along_m)))
+        landmark.seen += 1
+        if point and point.ground_gradient and not (point.assumed or landmark.plane or landmark.surveyed):
             upwards = scale(pose.ned_from_ecef[2], -1.0)
             sigma_m = abs(dot(point.ground_gradient, point.ground_error) / (dot(point.ground_gradient, upwards) or 1.0))
-            anchor.plane = Plane(point.ecef, upwards, math.hypot(sigma_m, _SIZE_M))
+            landmark.plane = Plane(point.ecef, upwards, math.hypot(sigma_m, _SIZE_M))
 
 
-def anchors_of(keyframes: Sequence[Keyframe]) -> list[Anchor]:
+def landmarks_of(keyframes: Sequence[Keyframe]) -> list[Landmark]:
     """In the order of their first sightings."""
-    return list(dict.fromkeys(sighting.anchor for keyframe in keyframes for sighting in keyframe.sightings))
+    return list(dict.fromkeys(sighting.landmark for keyframe in keyframes for sighting in keyframe.sightings))
 
 
 def without(
-    keyframes: Sequence[Keyframe], anchors: Collection[Anchor], sightings: Collection[int] = ()
+    keyframes: Sequence[Keyframe], landmarks: Collection[Landmark], sightings: Collection[int] = ()
 ) -> list[Keyframe]:
-    """Take out every sighting of these anchors, and these others by their place among all. Gives what is left."""
+    """Take out every sighting of these landmarks, and these others by their place among all. Gives what is left."""
     place = 0
     for keyframe in keyframes:
         numbered, place = enumerate(keyframe.sightings, place), place + len(keyframe.sightings)
-        keyframe.sightings = [s for number, s in numbered if not (s.anchor in anchors or number in sightings)]
+        keyframe.sightings = [s for number, s in numbered if not (s.landmark in landmarks or number in sightings)]
     return [keyframe for keyframe in keyframes if keyframe.sightings]
 
 
@@ -142,19 +142,19 @@ def rows_of(keyframes: Sequence[Keyframe]) -> int:
     return sum(2 if math.isnan(sighting.values[2]) else 3 for keyframe in keyframes for sighting in keyframe.sightings)
 
 
-def follow_ground(anchors: Sequence[Anchor], ground: Ground) -> None:
-    """Lay each plane on the ground under where its anchor now is, with the slope across a cell."""
-    moved = [a for a in anchors if a.plane and math.hypot(*a.level.dot(a.ecef - a.plane.point)) > _SAME_GROUND_M]
+def follow_ground(landmarks: Sequence[Landmark], ground: Ground) -> None:
+    """Lay each plane on the ground under where its landmark now is, with the slope across a cell."""
+    moved = [a for a in landmarks if a.plane and math.hypot(*a.level.dot(a.ecef - a.plane.point)) > _SAME_GROUND_M]
     if not moved:
         return
-    levels, step_m = np.array([anchor.level for anchor in moved]), ground.cell_m / 2
+    levels, step_m = np.array([landmark.level for landmark in moved]), ground.cell_m / 2
     stencil = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]) * step_m
-    places = np.array([anchor.ecef for anchor in moved])[:, None] + stencil @ levels
+    places = np.array([landmark.ecef for landmark in moved])[:, None] + stencil @ levels
     lat_deg, lon_deg, _ = to_geodetic(np, *places.reshape(-1, 3).T)
     heights = ground.heights(lat_deg, lon_deg).reshape(-1, len(stencil))
-    for index, (anchor, (here, north, south, east, west)) in enumerate(zip(moved, heights.tolist(), strict=True)):
-        if anchor.plane and math.isfinite(here + north + south + east + west):
+    for index, (landmark, (here, north, south, east, west)) in enumerate(zip(moved, heights.tolist(), strict=True)):
+        if landmark.plane and math.isfinite(here + north + south + east + west):
             lat, lon = float(lat_deg[index * len(stencil)]), float(lon_deg[index * len(stencil)])
             slopes = (south - north) / (2 * step_m), (west - east) / (2 * step_m), -1.0
             gradient = tuple(np.dot(slopes, ned_axes(math, lat, lon)).tolist())
-            anchor.plane = Plane(to_ecef(math, lat, lon, here), gradient, anchor.plane.sigma_m)
+            landmark.plane = Plane(to_ecef(math, lat, lon, here), gradient, landmark.plane.sigma_m)

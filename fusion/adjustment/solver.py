@@ -9,29 +9,29 @@ import numpy as np
 
 from fusion.adjustment.equations import Equations, linearise
 from fusion.adjustment.hypotheses import Hypothesis, Mask, Options
-from fusion.adjustment.keyframes import Anchor, Keyframe, anchors_of
+from fusion.adjustment.keyframes import Keyframe, Landmark, landmarks_of
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import DRIFT, GROUPS, Indices
 
 _OWN_SPEED_MPS, _COMMON_SPEED_MPS = 0.8, 0.35
 """One sigma on each axis: of a walker, and of a party that dawdles or drifts. Quicker ones show under any prior."""
-_MOVER_LOG_ODDS = math.log(10.0)  # an anchor must earn trust: ten to one that it moves, until the data say otherwise
+_MOVER_LOG_ODDS = math.log(10.0)  # a landmark must earn trust: ten to one that it moves, until the data say otherwise
 _BLUNDER_LOG_ODDS = math.log(0.003)  # a dozen constants can each be wrong, and one vehicle in thirty has a mistake
 _RIVAL_LOG_ODDS = 3.0  # a blunder that is a twentieth as likely as the likeliest is allowed for as well
 WILD_SIGMAS = 4.0  # by chance, one value in 16,000
 SMALL_STEP = 0.05  # of the range; what the linearisation then leaves out is a few pixels
-_LOOSE_M, _LOOSE_RANGES = 1000.0, 5.0  # hold an anchor whose range nothing has shown yet, and say next to nothing
+_LOOSE_M, _LOOSE_RANGES = 1000.0, 5.0  # hold a landmark whose range nothing has shown yet, and say next to nothing
 _LEAST_REDUNDANCY = 0.02  # a value that the others hardly check cannot be called wild
 _MEDIAN_SIGMAS = 0.6745
 
 
 class Prior(NamedTuple):
-    """The constants' sigmas, and those of a blunder in each. `information` and `pull` are from earlier keyframes."""
+    """The constants' sigmas, and those of a blunder in each. The information is from earlier keyframes."""
 
     sigmas: Array
     blunders: Array
     information: Array
-    pull: Array
+    information_vector: Array
     mover_log_odds: float = _MOVER_LOG_ODDS
 
 
@@ -39,15 +39,15 @@ class Prior(NamedTuple):
 class Solution:
     """`unknowns` and `covariance` are as in `equations`, for the likeliest hypothesis in which something stands.
 
-    `moving` is that hypothesis's verdict on each anchor. `log_odds` compares it with the likeliest one in which the
-    anchors also move as one, like a party of walkers or flotsam. `speeds2` are the anchors' squared speeds in sigmas,
+    `moving` is that hypothesis's verdict on each landmark. `log_odds` compares it with the likeliest one in which the
+    landmarks also move as one, like a party of walkers or flotsam. `speeds2` are their squared speeds in sigmas,
     under whichever is likelier. `rivals` are the constants that could be to blame in place of the `blunders`.
     """
 
     equations: Equations
-    anchors: list[Anchor]
+    landmarks: list[Landmark]
     normal: Array
-    pull: Array
+    information_vector: Array
     unknowns: Array
     covariance: Array
     moving: Mask
@@ -65,17 +65,17 @@ class Solution:
         return len(self.blunders)
 
     def advance(self, keyframes: Sequence[Keyframe]) -> float:
-        """Put anchors and keyframes where the likeliest hypothesis has them. Gives the longest move over its range."""
+        """Put landmarks and keyframes where the likeliest hypothesis has them. Gives the longest move over range."""
         for keyframe, error in zip(keyframes, self.errors, strict=True):
             keyframe.error = error
-        steps = self.likeliest[self.size : self.size + 3 * len(self.anchors)].reshape(-1, 3)
-        velocities = self.likeliest[self.size + 3 * len(self.anchors) :].reshape(-1, 2)
-        for anchor, step, velocity in zip(self.anchors, steps, velocities, strict=True):
-            anchor.ecef, anchor.velocity_mps = anchor.ecef + step, velocity
-        offsets = np.array([anchor.ecef for anchor in self.anchors]) - self.equations.poses.lenses[-1]
+        steps = self.likeliest[self.size : self.size + 3 * len(self.landmarks)].reshape(-1, 3)
+        velocities = self.likeliest[self.size + 3 * len(self.landmarks) :].reshape(-1, 2)
+        for landmark, step, velocity in zip(self.landmarks, steps, velocities, strict=True):
+            landmark.ecef, landmark.velocity_mps = landmark.ecef + step, velocity
+        offsets = np.array([landmark.ecef for landmark in self.landmarks]) - self.equations.poses.lenses[-1]
         return math.sqrt((np.vecdot(steps, steps) / (np.vecdot(offsets, offsets) + 1.0)).max())
 
-    def wildness(self) -> Array:
+    def normalised_residuals(self) -> Array:
         """Each sighting's worst residual, in sigmas of the residuals at large: Baarda's data snooping."""
         sizes, worst = np.abs(self.residuals), np.zeros(len(self.equations.metres))
         np.maximum.at(worst, self.equations.sightings, sizes)
@@ -97,12 +97,11 @@ class Solution:
         return mean, covariance
 
     def evidence(self) -> tuple[Array, Array]:
-        """What these keyframes alone say of the constants, if every anchor stands: information and pull."""
-        size, places = self.size, slice(self.size, self.size + 3 * len(self.anchors))
+        """What these keyframes alone say of the constants, if every landmark stands: information matrix and vector."""
+        size, places = self.size, slice(self.size, self.size + 3 * len(self.landmarks))
         through = np.linalg.solve(self.normal[places, places], self.normal[places, :size]).T
-        return self.normal[:size, :size] - through @ self.normal[places, :size], self.pull[:size] - through @ self.pull[
-            places
-        ]
+        information = self.normal[:size, :size] - through @ self.normal[places, :size]
+        return information, self.information_vector[:size] - through @ self.information_vector[places]
 
 
 def solve(
@@ -111,46 +110,53 @@ def solve(
     corrections: Array,
     blunders: Mask,
     variance_factor: float = 1.0,
-    unplaced: frozenset[Anchor] = frozenset(),
+    unplaced: frozenset[Landmark] = frozenset(),
 ) -> Solution:
     """From the last step's corrections, blunders and variance factor. The ground is not applied to the `unplaced`."""
-    anchors, size = anchors_of(keyframes), len(corrections)
-    equations = linearise(keyframes, anchors, corrections)
+    landmarks, size = landmarks_of(keyframes), len(corrections)
+    equations = linearise(keyframes, landmarks, corrections)
     weighted = equations.weights @ equations.design
-    normal, pull = equations.design.T @ weighted / variance_factor, equations.observed @ weighted / variance_factor
-    _add_places(normal, pull, anchors, size, unplaced, equations.poses.lenses[-1])
-    whole_normal, whole_pull = normal.copy(), pull.copy()
+    normal = equations.design.T @ weighted / variance_factor
+    information_vector = equations.observed @ weighted / variance_factor
+    _add_places(normal, information_vector, landmarks, size, unplaced, equations.poses.lenses[-1])
+    whole_normal, whole_vector = normal.copy(), information_vector.copy()
     whole_normal[:size, :size] += prior.information
-    whole_pull[:size] += prior.pull
-    model = _Model(whole_normal, whole_pull, prior, anchors)
+    whole_vector[:size] += prior.information_vector
+    model = _Model(whole_normal, whole_vector, prior, landmarks)
     standing, together = model.search(blunders)
     suspects = model.options.rivals(standing.chosen, model.is_blunder, _RIVAL_LOG_ODDS)
-    unknowns, covariance = likeliest, spread = model.posterior(standing.chosen | suspects)
-    moving, first, adrift = standing.chosen[model.velocities], size + 3 * len(anchors), model.posterior(together.chosen)
+    unknowns, covariance = likeliest, likeliest_covariance = model.posterior(standing.chosen | suspects)
+    moving, first, adrift = (
+        standing.chosen[model.velocities],
+        size + 3 * len(landmarks),
+        model.posterior(together.chosen),
+    )
     log_odds = (
         standing.log_evidence
         - together.log_evidence
         + _too_slow(adrift[0][first:], adrift[1].diagonal()[first:], moving)
     )
     if log_odds < 0:
-        likeliest, spread = adrift
+        likeliest, likeliest_covariance = adrift
     misses = equations.observed - equations.design @ likeliest
     weighted_misses, own = equations.weights @ misses, equations.weights.diagonal()
-    left = own - np.vecdot(weighted @ spread, weighted) / variance_factor
+    left = own - np.vecdot(weighted @ likeliest_covariance, weighted) / variance_factor
     residuals = np.where(left > _LEAST_REDUNDANCY * own, weighted_misses / np.sqrt(np.abs(left) + 1e-30), 0.0)
-    freedom = max(len(misses) - float(np.vdot(weighted @ spread, equations.design)) / variance_factor, 1.0)
+    freedom = max(
+        len(misses) - float(np.vdot(weighted @ likeliest_covariance, equations.design)) / variance_factor, 1.0
+    )
     return Solution(
         equations,
-        anchors,
+        landmarks,
         normal,
-        pull,
+        information_vector,
         unknowns,
         covariance,
         moving,
         model.constants_of(standing.chosen),
         model.constants_of(suspects),
         log_odds,
-        (likeliest[first:] ** 2 / (spread.diagonal()[first:] + 1e-12)).reshape(-1, 2).sum(axis=1),
+        (likeliest[first:] ** 2 / (likeliest_covariance.diagonal()[first:] + 1e-12)).reshape(-1, 2).sum(axis=1),
         likeliest,
         # Only what chance cannot explain counts: the chi-square is set against two sigmas above its mean.
         max(float(misses @ weighted_misses) / (freedom + 2 * math.sqrt(2 * freedom)), 1.0),
@@ -170,37 +176,42 @@ def _too_slow(velocities: Array, variances: Array, moving: Mask) -> float:
 
 
 def _add_places(
-    normal: Array, pull: Array, anchors: Sequence[Anchor], size: int, unplaced: frozenset[Anchor], lens: Array
+    normal: Array,
+    information_vector: Array,
+    landmarks: Sequence[Landmark],
+    size: int,
+    unplaced: frozenset[Landmark],
+    lens: Array,
 ) -> None:
-    """What the survey or the ground says of each anchor."""
-    places = np.arange(size, size + 3 * len(anchors))
-    ranges_m = np.linalg.norm([anchor.ecef - lens for anchor in anchors], axis=1)
+    """What the survey or the ground says of each landmark."""
+    places = np.arange(size, size + 3 * len(landmarks))
+    ranges_m = np.linalg.norm([landmark.ecef - lens for landmark in landmarks], axis=1)
     normal[places, places] += np.maximum(_LOOSE_M, _LOOSE_RANGES * ranges_m).repeat(3) ** -2
-    for start, anchor in zip(places[::3].tolist(), anchors, strict=True):
+    for start, landmark in zip(places[::3].tolist(), landmarks, strict=True):
         own = slice(start, start + 3)
-        if anchor.surveyed:
-            ecef, sigma_m = anchor.surveyed
+        if landmark.surveyed:
+            ecef, sigma_m = landmark.surveyed
             normal[own, own] += np.eye(3) / sigma_m**2
-            pull[own] += (ecef - anchor.ecef) / sigma_m**2
-        elif anchor.plane and anchor not in unplaced:
-            gradient = np.divide(anchor.plane.gradient, anchor.plane.sigma_m)
+            information_vector[own] += (ecef - landmark.ecef) / sigma_m**2
+        elif landmark.plane and landmark not in unplaced:
+            gradient = np.divide(landmark.plane.gradient, landmark.plane.sigma_m)
             normal[own, own] += gradient[:, None] * gradient
-            pull[own] += gradient * gradient.dot(anchor.plane.point - anchor.ecef)
+            information_vector[own] += gradient * gradient.dot(landmark.plane.point - landmark.ecef)
 
 
 class _Model:
     """The unknowns, scaled: those that are always there, then options for blunders, velocities and a common one."""
 
-    def __init__(self, normal: Array, pull: Array, prior: Prior, anchors: Sequence[Anchor]) -> None:
-        size, count = len(prior.sigmas), len(anchors)
+    def __init__(self, normal: Array, information_vector: Array, prior: Prior, landmarks: Sequence[Landmark]) -> None:
+        size, count = len(prior.sigmas), len(landmarks)
         usual, self._wide = np.flatnonzero(prior.sigmas), np.flatnonzero(prior.blunders * normal.diagonal()[:size])
         self._size, self._always = size, len(usual) + 3 * count
         self.velocities = slice(len(self._wide), len(self._wide) + count)
         self.is_blunder: Mask = np.arange(self.velocities.stop + 1) < self.velocities.start
-        self._movable: Mask = np.array([anchor.surveyed is None for anchor in anchors])
-        self._were_moving: Mask = np.array([not anchor.standing for anchor in anchors])
+        self._movable: Mask = np.array([landmark.surveyed is None for landmark in landmarks])
+        self._were_moving: Mask = np.array([not landmark.standing for landmark in landmarks])
 
-        scales = self._scales = np.zeros((len(pull), self._always + 2 * len(self.is_blunder)))
+        scales = self._scales = np.zeros((len(information_vector), self._always + 2 * len(self.is_blunder)))
         places, speeds = np.arange(3 * count), np.arange(2 * count)
         scales[usual, np.arange(len(usual))] = prior.sigmas[usual]
         scales[size + places, len(usual) + places] = 1.0
@@ -210,13 +221,16 @@ class _Model:
         scales[velocities, speeds % 2 - 2] = _COMMON_SPEED_MPS * movable
         units = np.ones(scales.shape[1])
         units[len(usual) : self._always] = 0.0
-        self._normal, self._pull = scales.T @ normal @ scales + np.diag(units), pull @ scales
+        self._normal = scales.T @ normal @ scales + np.diag(units)
+        self._information_vector = information_vector @ scales
 
         always, optional = slice(0, self._always), slice(self._always, None)
         through = np.linalg.solve(self._normal[always, always], self._normal[always, optional]).T
         log_odds = np.append(np.where(self.is_blunder[:-1], _BLUNDER_LOG_ODDS, prior.mover_log_odds), 0.0)
         information = self._normal[optional, optional] - through @ self._normal[always, optional]
-        self.options = Options(information, self._pull[optional] - through @ self._pull[always], log_odds)
+        self.options = Options(
+            information, self._information_vector[optional] - through @ self._information_vector[always], log_odds
+        )
 
     def search(self, blunders: Mask) -> tuple[Hypothesis, Hypothesis]:
         """The likeliest without the common velocity, and with it; from the last verdicts, and from all standing."""
@@ -237,8 +251,8 @@ class _Model:
     def posterior(self, chosen: Mask) -> tuple[Array, Array]:
         used: Indices = np.concatenate([np.arange(self._always), self._always + np.flatnonzero(chosen.repeat(2))])
         scales = self._scales[:, used]
-        spread = scales @ np.linalg.inv(self._normal[used][:, used])
-        return spread @ self._pull[used], spread @ scales.T
+        cross_covariance = scales @ np.linalg.inv(self._normal[used][:, used])
+        return cross_covariance @ self._information_vector[used], cross_covariance @ scales.T
 
     def constants_of(self, chosen: Mask) -> Mask:
         mask = np.zeros(self._size, dtype=bool)

@@ -1,60 +1,60 @@
-"""How far a solution is to be doubted: the chance that its anchors do not stand after all."""
+"""How far a solution is to be doubted: the chance that its landmarks do not stand after all."""
 
 import math
 
 import numpy as np
 
-from fusion.adjustment.keyframes import Anchor
+from fusion.adjustment.keyframes import Landmark
 from fusion.adjustment.solver import Solution
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import is_timing
 from fusion.tracking.existence import probability
 
 UNPROVEN = 0.5
-"""The least doubt of anchors that may still be moving as one. At even odds, a 90 % bound covers both cases."""
+"""The least doubt of landmarks that may still be moving as one. At even odds, a 90 % bound covers both cases."""
 WORST_VARIANCE_FACTOR = 9.0  # sightings that scatter three times as far as they should fit no hypothesis of ours
 _TRUST_LOG_ODDS, _KEEP_LOG_ODDS = math.log(40.0), math.log(5.0)  # two limits, so that trust does not flicker
 _MIMIC_LOG_ODDS, _MIMIC_S = math.log(0.08), 180.0  # few keep step with a vehicle, and none for long
 _NEGLIGIBLE = 0.1  # so thin a tail would swell a covariance, but hardly moves a 90 % bound
 
 
-def doubt_of(solution: Solution, known: Array, spread: Array, before: float, movers: int) -> float:
-    """`known` and `spread` are the constants' mean and covariance without the solution; `before` the last doubt.
+def doubt_of(solution: Solution, known: Array, known_covariance: Array, before: float, movers: int) -> float:
+    """`known` and `known_covariance` are of the constants, without the solution; `before` the last doubt.
 
-    Among `movers`, a lone anchor is the likelier to be one of them.
+    Among `movers`, a lone landmark is the likelier to be one of them.
     """
-    standing = [anchor for anchor in solution.anchors if anchor.standing]
+    standing = [landmark for landmark in solution.landmarks if landmark.standing]
     if not standing or solution.variance_factor > WORST_VARIANCE_FACTOR:
         return 1.0
-    if any(anchor.surveyed for anchor in standing):
+    if any(landmark.surveyed for landmark in standing):
         return 0.0
     if solution.log_odds < (_KEEP_LOG_ODDS if before < UNPROVEN else _TRUST_LOG_ODDS):
         return min(max(probability(-solution.log_odds) + _NEGLIGIBLE, UNPROVEN), 1.0)
     if len(standing) > 1:
         return 0.0
-    crowd = 1 + movers + len(solution.anchors) - len(standing)
-    log_odds = _mimic_log_odds(solution, standing[0], known, spread) + 2 * math.log(crowd)
+    crowd = 1 + movers + len(solution.landmarks) - len(standing)
+    log_odds = _mimic_log_odds(solution, standing[0], known, known_covariance) + 2 * math.log(crowd)
     return min(max(probability(log_odds) - _NEGLIGIBLE, 0.0), UNPROVEN)
 
 
 def is_proven(solution: Solution, doubt: float) -> bool:
-    """Whether it is beyond doubt, or in doubt only because its anchor is alone."""
+    """Whether it is beyond doubt, or in doubt only because its landmark is alone."""
     return doubt < UNPROVEN or (doubt == UNPROVEN and solution.log_odds >= _TRUST_LOG_ODDS)
 
 
-def _mimic_log_odds(solution: Solution, anchor: Anchor, known: Array, spread: Array) -> float:
+def _mimic_log_odds(solution: Solution, landmark: Landmark, known: Array, known_covariance: Array) -> float:
     """A walker who circles as the aircraft does gives the very sightings of a post under a wrong compass.
 
-    No test tells them apart. Against a lone anchor there remain odds that grow with how far the solution has
+    No test tells them apart. Against a lone landmark there remain odds that grow with how far the solution has
     to move it, in sigmas of where the prior would have put it.
     """
     equations, size = solution.equations, solution.size
-    first = size + 3 * solution.anchors.index(anchor)
+    first = size + 3 * solution.landmarks.index(landmark)
     latest = equations.sightings[equations.design[:, first : first + 3].any(axis=1)][-1]
     rows = equations.sightings == latest
     design, by_drift = equations.design[rows, :size] * ~is_timing(size), equations.by_drift[rows]
     drifts = equations.poses.sigmas[equations.frames[rows][0]]
     moved = design @ (solution.unknowns[:size] - known)
-    expected = design @ spread @ design.T + by_drift * drifts**2 @ by_drift.T + 1e-12 * np.eye(len(moved))
-    watched_s = equations.poses.times[-1] - anchor.time
+    expected = design @ known_covariance @ design.T + by_drift * drifts**2 @ by_drift.T + 1e-12 * np.eye(len(moved))
+    watched_s = equations.poses.times[-1] - landmark.time
     return float(_MIMIC_LOG_ODDS - watched_s / _MIMIC_S + 0.5 * moved @ np.linalg.solve(expected, moved))

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from fusion.adjustment.hypotheses import Mask
-from fusion.adjustment.keyframes import Keyframe, anchors_of, rows_of, without
+from fusion.adjustment.keyframes import Keyframe, landmarks_of, rows_of, without
 from fusion.adjustment.solver import Prior, solve
 from fusion.geodesy.evaluate import Array
 
-MAX_ROWS, MAX_KEYFRAMES, MAX_ANCHORS = 156, 32, 16
+MAX_ROWS, MAX_KEYFRAMES, MAX_LANDMARKS = 156, 32, 16
 """A step's cost grows with the cube of the rows. These keep it to a few milliseconds."""
 _WIDEST_GAP_S = 12.5  # thinned further, an object that is passed in ten seconds would keep a single sighting
 _LONGEST_S = 1200.0
@@ -18,11 +18,11 @@ _MEMORY_S = 1800.0  # no error is truly constant: a compass changes with the loa
 
 
 class Window:
-    """`information` and `pull` are what former keyframes said of the constants."""
+    """`information` and `information_vector` are what former keyframes said of the constants."""
 
     def __init__(self, size: int) -> None:
         self.keyframes: list[Keyframe] = []
-        self.information, self.pull = np.zeros((size, size)), np.zeros(size)
+        self.information, self.information_vector = np.zeros((size, size)), np.zeros(size)
         self.blunders: Mask = np.zeros(size, dtype=bool)
         """Those that were accepted when the memory last grew."""
         self._remembered_at = -math.inf
@@ -32,7 +32,7 @@ class Window:
         scales = np.hypot(sigmas, blunders * self.blunders)
         outer = scales[:, None] * scales
         covariance = np.linalg.inv(np.eye(len(scales)) + self.information * outer) * outer
-        return covariance @ self.pull, covariance
+        return covariance @ self.information_vector, covariance
 
     def make_room(self) -> list[Keyframe]:
         """Thin the keyframes where they are densest. Where that will not do, the oldest third leaves, and is given."""
@@ -43,7 +43,7 @@ class Window:
             if not gaps or min(gaps) > _WIDEST_GAP_S:
                 break
             del frames[1 + gaps.index(min(gaps))]
-        crowded = len(frames) > MAX_KEYFRAMES or rows_of(frames) > MAX_ROWS or len(anchors_of(frames)) > MAX_ANCHORS
+        crowded = len(frames) > MAX_KEYFRAMES or rows_of(frames) > MAX_ROWS or len(landmarks_of(frames)) > MAX_LANDMARKS
         stale = sum(frame.pose.time < frames[-1].pose.time - _LONGEST_S for frame in frames)
         count = max(len(frames) // 3, stale) if crowded or stale else 0
         self.keyframes = frames[count:]
@@ -52,11 +52,14 @@ class Window:
     def remember(
         self, leaving: Sequence[Keyframe], prior: Prior, corrections: Array, blunders: Mask, variance_factor: float
     ) -> None:
-        """Keep what the trusted anchors of these keyframes said. The ground under one counts once, when it leaves."""
-        if not (leaving := without(leaving, [anchor for anchor in anchors_of(leaving) if not anchor.standing])):
+        """Keep what the trusted landmarks of these keyframes said. The ground under one counts once, when it leaves."""
+        if not (leaving := without(leaving, [landmark for landmark in landmarks_of(leaving) if not landmark.standing])):
             return
-        staying, time = frozenset(anchors_of(self.keyframes)), leaving[-1].pose.time
-        information, pull = solve(leaving, prior, corrections, blunders, variance_factor, staying).evidence()
+        staying, time = frozenset(landmarks_of(self.keyframes)), leaving[-1].pose.time
+        information, information_vector = solve(
+            leaving, prior, corrections, blunders, variance_factor, staying
+        ).evidence()
         kept = math.exp(-abs(time - self._remembered_at) / _MEMORY_S)
-        self.information, self.pull = kept * self.information + information, kept * self.pull + pull
+        self.information = kept * self.information + information
+        self.information_vector = kept * self.information_vector + information_vector
         self.blunders, self._remembered_at = blunders, time

@@ -120,7 +120,7 @@ class Aligner:
                 sensors.positions.add(source, time, message)
                 self.waiting.add_epoch(time, source, message)
             elif isinstance(message, Problem) and message.about:
-                sensors.excuses.add(time, message.about, f"{source}: {message.cause}")
+                sensors.dropout_reasons.add(time, message.about, f"{source}: {message.cause}")
                 if message.about == "gimbal":
                     sensors.cut(source)
             elif isinstance(message, Problem):

@@ -10,7 +10,7 @@ from fusion.alignment import turns
 from fusion.alignment.attitude import Attitudes, Orientation
 from fusion.alignment.choice import Choice
 from fusion.alignment.holding import Holding
-from fusion.alignment.position import Place, Positions
+from fusion.alignment.position import AntennaPosition, Positions
 from fusion.alignment.rates import GimbalClock, Sample, rates_between
 from fusion.alignment.series import Patience, Series, Span, T, Uncovered
 from fusion.alignment.zoom import Zooms
@@ -118,7 +118,7 @@ class CameraState:
         try:
             return self._read(time, self.lags_s, patience)
         except Refusal:
-            if self.lags_s == _NO_LAGS or patience is Patience.HASTE:
+            if self.lags_s == _NO_LAGS or patience is Patience.EXTRAPOLATE_EARLY:
                 raise
             return self._read(time, _NO_LAGS, patience)  # a photograph has samples of its own instant alone
 
@@ -260,7 +260,7 @@ class CameraState:
         return math.hypot(noise_rad, span.unseen(turns.UNSEEN_TURN_RAD_S2))
 
     def _place(
-        self, time: float, place: Place, steering: Orientation, ned_from_body: Quat, aim: _Aim, on_mount: bool
+        self, time: float, place: AntennaPosition, steering: Orientation, ned_from_body: Quat, aim: _Aim, on_mount: bool
     ) -> Pose:
         heading, tilt = steering.heading, steering.tilt
         assert heading and tilt

@@ -25,7 +25,11 @@ class Holding(Series[T]):
             return super().span(time, patience)
         if self._in_sweep(last + 1):
             return self._line(last, last + 1, time)
-        if last == len(times) - 1 and patience in (Patience.WAIT, Patience.HASTE) and times[last] > -math.inf:
+        if (
+            last == len(times) - 1
+            and patience in (Patience.WAIT, Patience.EXTRAPOLATE_EARLY)
+            and times[last] > -math.inf
+        ):
             raise NotYet  # the report of a move may be just behind the sighting
         if self._in_sweep(last) and last == len(times) - 1 and patience is not Patience.NONE:
             ahead_s, interval_s = time - times[last], times[last] - times[last - 1]

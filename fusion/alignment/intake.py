@@ -19,7 +19,7 @@ from fusion.config.schema import Source
 log = logging.getLogger("fusion")
 
 Entry = tuple[float, str, Message | Problem]
-"""A time, a source and a message. A problem is passed on only if it stands for a sighting, or excuses a sample."""
+"""A time, a source and a message. A problem is passed on only if it stands for a sighting, or explains a dropout."""
 
 GAP_S, MAX_GAPS, MAX_CAUSES = 2.5, 100, 32
 _QUIET_S, _LONGEST_HOLD_S = 0.03, 0.25

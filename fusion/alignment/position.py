@@ -34,7 +34,7 @@ class _Sample:
 
 
 @dataclass(slots=True)
-class Place:
+class AntennaPosition:
     """The antenna at an instant. `variance_factor` scales the sigmas' squares for this instant."""
 
     ecef: Vec
@@ -103,7 +103,7 @@ class Positions:
         """Whether this epoch is from the instrument in use."""
         return self._epochs.at(time, patience) is self._epochs.feeds.get((source, message.instrument))
 
-    def at(self, time: float, patience: Patience) -> Place:
+    def at(self, time: float, patience: Patience) -> AntennaPosition:
         """Raises NotYet or Refusal."""
         series = self._solid.at(time, patience) or Series(self._config.timing)
         try:
@@ -113,7 +113,7 @@ class Positions:
             hint = "; the receiver gives no height (for a boat, set platform.assumed_msl_m)" if flat else ""
             raise Refusal("no_position", f"no position for this instant: {why}{hint}") from None
         first, second = span.first, span.second
-        if second.suspect and patience in (Patience.WAIT, Patience.HASTE):
+        if second.suspect and patience in (Patience.WAIT, Patience.EXTRAPOLATE_EARLY):
             raise NotYet
         if (second.suspect or second.step) if span.length_s else (second.suspect and patience is not Patience.NONE):
             raise Refusal("no_position", "the position jumped further than the vehicle can move")
@@ -122,7 +122,7 @@ class Positions:
             bend_m = scale(sub(span.third.ecef, along(first.ecef, step, span.third_weight)), span.bend)
         horizontal_m, vertical_m = max(self._sigmas(first.message), self._sigmas(second.message))
         low, high = first.message.above_takeoff_m, second.message.above_takeoff_m
-        return Place(
+        return AntennaPosition(
             along(first.ecef, step, span.weight),
             first.antenna_m,
             horizontal_m,

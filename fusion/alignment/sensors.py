@@ -5,7 +5,7 @@ import math
 from drivers.messages import Message, Position
 from fusion.alignment.attitude import Attitudes
 from fusion.alignment.camera import CameraState
-from fusion.alignment.excuses import Excuses
+from fusion.alignment.dropouts import DropoutReasons
 from fusion.alignment.position import Positions
 from fusion.alignment.series import Patience
 from fusion.config.schema import Camera, Config
@@ -26,7 +26,7 @@ class Sensors:
             for name, camera in (config.camera or {"eoir": Camera()}).items()
         }
         self.only_camera = next(iter(self.cameras.values())) if len(self.cameras) == 1 else None
-        self.excuses = Excuses()
+        self.dropout_reasons = DropoutReasons()
 
     def heard(self) -> set[str]:
         """Which of position, height, heading, tilt and gimbal have come at all."""

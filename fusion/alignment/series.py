@@ -23,7 +23,7 @@ class Patience(Enum):
     """What to do when the sample after an instant has not come."""
 
     WAIT = "it may still come"
-    HASTE = "it may still come, but the caller will judge whether that is worth waiting for"
+    EXTRAPOLATE_EARLY = "it may still come, but the caller will judge whether that is worth waiting for"
     EXTRAPOLATE = "live, and the wait is over"
     NONE = "a log, where it never will"
 
@@ -176,7 +176,9 @@ class Series(Generic[T]):
             raise Uncovered(f"the latest is {ahead_s:.3f} s old")
         # A baseline shorter than the reach would magnify noise, as after a burst of samples.
         first = max(bisect.bisect_right(self.times, self.times[last] - 0.6 * max(ahead_s, interval_s)) - 1, 0)
-        return self._line(first, last, time, may_rest=patience is not Patience.HASTE or ahead_s < _AT_ONCE_S)
+        return self._line(
+            first, last, time, may_rest=patience is not Patience.EXTRAPOLATE_EARLY or ahead_s < _AT_ONCE_S
+        )
 
     def _line(self, first: int, second: int, time: float, may_rest: bool = True) -> Span[T]:
         times, samples = self.times, self.samples

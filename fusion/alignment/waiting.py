@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from drivers.messages import Observation, Position, Range
 from fusion.alignment.camera import CameraState
-from fusion.alignment.haste import is_good_enough
+from fusion.alignment.extrapolation import is_good_enough
 from fusion.alignment.sensors import Sensors
 from fusion.alignment.series import NotYet, Patience
 from fusion.config import Config
@@ -69,7 +69,7 @@ class _OpenFrame:
     whole_at: float = -math.inf
     count: int = 0
     observed: bool = False
-    hurried: float = -math.inf
+    extrapolated_at: float = -math.inf
     pose: Pose | Refusal | None = None
     ranged: list[Sighting] = field(default_factory=list)
     unranged: list[Observation] = field(default_factory=list)
@@ -93,7 +93,7 @@ class Waiting:
         self._config, self._sensors = config, sensors
         self._items: list[_OpenEpoch | _OpenFrame] = []
         self._frames: dict[tuple[str, float], _OpenFrame] = {}
-        self._last_epoch, self._haste = -math.inf, config.timing.haste()
+        self._last_epoch, self._extrapolation_tolerance = -math.inf, config.timing.extrapolation_tolerance()
         self._first_frames: dict[str, float] = {}
 
     def __len__(self) -> int:
@@ -165,22 +165,26 @@ class Waiting:
 
     def _needs_no_shot(self, camera: CameraState, time: float) -> bool:
         """A camera whose laser has been quiet for a while is not waited on."""
-        if self.now is None or not self._haste:
+        if self.now is None or not self._extrapolation_tolerance:
             return False
         first = self._first_frames.setdefault(camera.rig.name, time)
         return time - first > _LEARNED_S and not (camera.shots.times and time - camera.shots.times[-1] < _LASER_QUIET_S)
 
-    def _hasty_pose(self, frame: _OpenFrame) -> Pose | None:
+    def _extrapolated_pose(self, frame: _OpenFrame) -> Pose | None:
         """One sensor's next sample may be enough, with a slower one still carried forward. So it is tried again."""
-        if self.now is None or self.now < frame.hurried + _RETRY_S:
+        if self.now is None or self.now < frame.extrapolated_at + _RETRY_S:
             return None
-        frame.hurried = self.now
+        frame.extrapolated_at = self.now
         try:
-            pose = frame.camera.pose(frame.time, Patience.HASTE)
+            pose = frame.camera.pose(frame.time, Patience.EXTRAPOLATE_EARLY)
         except (NotYet, Refusal):
             return None
         ranges_m = [each.range_m for each in (*frame.ranged, *frame.unranged)]
-        return pose if is_good_enough(pose, ranges_m, self._config.errors.gimbal_deg * RAD, self._haste) else None
+        return (
+            pose
+            if is_good_enough(pose, ranges_m, self._config.errors.gimbal_deg * RAD, self._extrapolation_tolerance)
+            else None
+        )
 
     def _deadline(self) -> float:
         return (self.now or 0.0) + self._config.timing.wait_s
@@ -213,10 +217,10 @@ class Waiting:
     def _pose(self, frame: _OpenFrame, patience: Patience) -> Pose | Refusal:
         if frame.pose is None:
             try:
-                hurry = patience is Patience.WAIT and self._haste
-                frame.pose = (hurry and self._hasty_pose(frame)) or frame.camera.pose(frame.time, patience)
+                early = patience is Patience.WAIT and self._extrapolation_tolerance
+                frame.pose = (early and self._extrapolated_pose(frame)) or frame.camera.pose(frame.time, patience)
             except Refusal as refusal:
-                frame.pose = self._sensors.excuses.explain(refusal, frame.time)
+                frame.pose = self._sensors.dropout_reasons.explain(refusal, frame.time)
             self._note_wait(frame)
         return frame.pose
 
@@ -230,7 +234,7 @@ class Waiting:
             self.longest_wait_s = max(self.longest_wait_s or 0.0, waited_s)
 
     def _frames_due(self, time: float) -> float | None:
-        """The GPS's time less the cameras' delay. A wild stamp cannot hurry it."""
+        """The GPS's time less the cameras' delay. A wild stamp cannot early it."""
         if (last := self.last_frame) is None:
             return None
         if self.now is None:

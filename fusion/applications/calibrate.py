@@ -8,16 +8,16 @@ import numpy as np
 from msgspec import Struct
 
 from drivers.logfile import UnreadableLog
-from fusion.adjustment.calibration import Fit, advised, count_of, fit, residual_m, wide_prior
+from fusion.adjustment.calibration import CalibrationFit, advised, count_of, fit, residual_m, wide_prior
 from fusion.adjustment.findings import correction_at, name_of
 from fusion.adjustment.hypotheses import Mask
-from fusion.adjustment.keyframes import Keyframe, anchors_of
+from fusion.adjustment.keyframes import Keyframe, landmarks_of
 from fusion.adjustment.priors import Priors
+from fusion.adjustment.sampler import KeyframeSampler
 from fusion.adjustment.settings import Table, Timekeepers, settings_of
-from fusion.adjustment.survey import Survey
 from fusion.config import ConfigError
 from fusion.config.overlay import Overlay, laid_over
-from fusion.config.schema import Landmark
+from fusion.config.schema import Landmark as SurveyedLandmark
 from fusion.geodesy import ecef_to_geodetic
 from fusion.geodesy.algebra import Vec
 from fusion.geodesy.evaluate import DEG, Array
@@ -78,23 +78,23 @@ class _Log:
     def __init__(self, plan: Plan, day: date | None, camera: str | None, landmarks: Mapping[str, Vec]) -> None:
         self._plan, self._day = plan, day
         replay = Replay(plan, day)
-        surveys = _surveys(replay)
-        if camera is None and len(surveys) > 1:
-            raise ConfigError(f"the log has sightings from {' and '.join(sorted(surveys))}; choose with --camera")
+        samplers = _samplers(replay)
+        if camera is None and len(samplers) > 1:
+            raise ConfigError(f"the log has sightings from {' and '.join(sorted(samplers))}; choose with --camera")
         self.config, self.ground, self.camera = (
             replay.engine.config,
             replay.engine.ground,
-            camera or next(iter(surveys), ""),
+            camera or next(iter(samplers), ""),
         )
         why = "".join(f"; {n} were rejected as {reason}" for reason, n in replay.summary.rejections.most_common(2))
         self.too_few = UnreadableLog(
             f"calibration needs {_LEAST_SIGHTINGS} observations, of landmarks or of objects that are seen more than "
             f"once, by a camera of the config{why}"
         )
-        if self.camera not in surveys or self.camera not in self.config.camera:
+        if self.camera not in samplers or self.camera not in self.config.camera:
             raise self.too_few
-        self._landmarks = self.config.landmark | _match(landmarks, surveys[self.camera])
-        self.first = self._keyframes(surveys[self.camera], (0.0, 0.0))
+        self._landmarks = self.config.landmark | _match(landmarks, samplers[self.camera])
+        self.first = self._keyframes(samplers[self.camera], (0.0, 0.0))
         sensors = replay.engine.sensors
         self.source, clock = min(sensors.cameras[self.camera].sources), sensors.cameras[self.camera].clock
         others = sensors.positions.sources() | sensors.attitudes.sources() | {clock and clock.source}
@@ -108,14 +108,14 @@ class _Log:
     def retimed(self, corrections: Array) -> list[Keyframe]:
         wanted = np.isin(np.arange(SLOTS), (TIME, CLOCK))
         table = settings_of(self.config, self.camera, self.keepers, corrections, wanted)
-        surveys = _surveys(
+        samplers = _samplers(
             Replay(dataclasses.replace(self._plan, overlay=Overlay(table, "a trial")), self._day, quiet=True)
         )
-        return self._keyframes(surveys.get(self.camera, Survey()), (corrections[TIME], corrections[CLOCK]))
+        return self._keyframes(samplers.get(self.camera, KeyframeSampler()), (corrections[TIME], corrections[CLOCK]))
 
-    def _keyframes(self, survey: Survey, lags_s: tuple[float, float]) -> list[Keyframe]:
+    def _keyframes(self, sampler: KeyframeSampler, lags_s: tuple[float, float]) -> list[Keyframe]:
         focal_sigma = constant_errors(self.config.errors, Unstated()).focal_pct / 100
-        if count_of(keyframes := survey.keyframes(self._landmarks, lags_s, focal_sigma)) < _LEAST_SIGHTINGS:
+        if count_of(keyframes := sampler.keyframes(self._landmarks, lags_s, focal_sigma)) < _LEAST_SIGHTINGS:
             raise self.too_few
         return keyframes
 
@@ -142,7 +142,7 @@ def calibrate(
     return _verdict(log, found, prior.sigmas, count_of(keyframes))
 
 
-def _verdict(log: _Log, found: Fit | None, prior_sigmas: Array, count: int) -> Calibration:
+def _verdict(log: _Log, found: CalibrationFit | None, prior_sigmas: Array, count: int) -> Calibration:
     values: Array = np.zeros(SLOTS)
     sure: Mask = np.zeros(SLOTS, dtype=bool)
     advice = [_MISFIT]
@@ -181,7 +181,7 @@ def _verdict(log: _Log, found: Fit | None, prior_sigmas: Array, count: int) -> C
             a.key if isinstance(a.key, str) else f"unnamed-{number}": [
                 round(v, 8) for v in ecef_to_geodetic(*a.ecef.tolist())
             ]
-            for number, a in enumerate(anchors_of(found.keyframes if found else log.first), 1)
+            for number, a in enumerate(landmarks_of(found.keyframes if found else log.first), 1)
         },
         corrections={
             name_of(slot, [log.camera]): correction_at(slot, mean, covariance, prior_sigmas)
@@ -203,26 +203,26 @@ def _alike(covariance: Array, sure: Mask, camera: str) -> list[str]:
     ]
 
 
-def _surveys(replay: Replay) -> dict[str, Survey]:
-    surveys: dict[str, Survey] = {}
+def _samplers(replay: Replay) -> dict[str, KeyframeSampler]:
+    samplers: dict[str, KeyframeSampler] = {}
     for results, pose, _, detections in replay.steps():
         replay.summary.count(results)
         if pose and detections:
             engine, name = replay.engine, pose.rig.name
             followed, camera = engine.followed(pose), engine.sensors.cameras[name]
-            surveys.setdefault(name, Survey()).add(pose, detections, followed, camera)
-    return surveys
+            samplers.setdefault(name, KeyframeSampler()).add(pose, detections, followed, camera)
+    return samplers
 
 
-def _match(landmarks: Mapping[str, Vec], survey: Survey) -> dict[str, Landmark]:
+def _match(landmarks: Mapping[str, Vec], sampler: KeyframeSampler) -> dict[str, SurveyedLandmark]:
     """Where the detector gives no ids, one landmark of any name is the object."""
-    if survey.is_of_one_object and len(landmarks) == 1:
+    if sampler.is_of_one_object and len(landmarks) == 1:
         landmarks = {"unnamed": next(iter(landmarks.values()))}
     else:
-        for name in sorted(set(landmarks) - set(survey.names)):
-            ids = ", ".join(str(known) for known, _ in survey.names.most_common(30) if known is not None)
+        for name in sorted(set(landmarks) - set(sampler.names)):
+            ids = ", ".join(str(known) for known, _ in sampler.names.most_common(30) if known is not None)
             raise ConfigError(f"--landmark {name}: no object has that id; the log has {ids or 'no ids'}")
     return {
-        name: Landmark(lat_deg=lat_deg, lon_deg=lon_deg, hae_m=hae_m, sigma_m=_SURVEYED_M)
+        name: SurveyedLandmark(lat_deg=lat_deg, lon_deg=lon_deg, hae_m=hae_m, sigma_m=_SURVEYED_M)
         for name, (lat_deg, lon_deg, hae_m) in landmarks.items()
     }

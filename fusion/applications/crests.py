@@ -6,7 +6,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from fusion.applications.stance import Place, on_ground, with_terrain
+from fusion.applications.stance import Location, on_ground, with_terrain
 from fusion.config import Config
 from fusion.geodesy import geoid_height
 from fusion.terrain.sight import skyline
@@ -27,7 +27,7 @@ class Crest(Struct, frozen=True):
 
 def crest(
     terrain: Config | str | Path,
-    place: Place,
+    place: Location,
     bearings_deg: Iterable[float] = range(360),
     *,
     above_m: float = 2.0,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusion.adjustment.priors import Priors
-from fusion.applications.stance import Place, Stance, on_ground, with_terrain
+from fusion.applications.stance import Location, Stance, on_ground, with_terrain
 from fusion.config import Config
 from fusion.geodesy import ecef_to_geodetic, ned_to_aer, ned_to_body
 from fusion.geodesy.algebra import (
@@ -85,7 +85,7 @@ class Coverage:
 
 def coverage(
     terrain: Config | str | Path,
-    place: Place,
+    place: Location,
     *,
     above_m: float = 2.0,
     attitude_deg: Vec = (0.0, 0.0, 0.0),

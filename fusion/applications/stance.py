@@ -19,7 +19,7 @@ from fusion.results import Refusal
 from fusion.terrain import open_ground
 from fusion.terrain.ground import Ground
 
-Place = tuple[float, float] | tuple[float, float, float]
+Location = tuple[float, float] | tuple[float, float, float]
 """Latitude and longitude, and the ellipsoid height unless it is to be taken from the ground."""
 
 
@@ -60,7 +60,7 @@ def with_terrain(terrain: Config | str | Path) -> tuple[Config, Ground]:
     return config, ground
 
 
-def on_ground(ground: Ground, place: Place, above_m: float) -> Vec:
+def on_ground(ground: Ground, place: Location, above_m: float) -> Vec:
     """Raises Refusal."""
     ground_m = float(ground.heights(np.array(place[:1], dtype=float), np.array(place[1:2], dtype=float))[0])
     if len(place) == 3:

@@ -29,7 +29,7 @@ Values = Sequence[Any]
 """Numbers, but for an MGRS reference."""
 
 
-class Frame(NamedTuple):
+class CoordinateFrame(NamedTuple):
     """The functions take the point's values, then those of the option that the frame `needs`."""
 
     columns: tuple[str, ...]
@@ -64,20 +64,26 @@ def _ecef_to_mgrs(*ecef: float) -> Values:
 
 
 FRAMES = {
-    "geodetic": Frame(g.Geodetic._fields, g.geodetic_to_ecef, g.ecef_to_geodetic),
-    "msl": Frame(("lat_deg", "lon_deg", "msl_m"), _msl_to_ecef, _ecef_to_msl),
-    "mgrs": Frame(("mgrs", "msl_m"), lambda text, msl_m: _msl_to_ecef(*mgrs_to_latlon(text), msl_m), _ecef_to_mgrs),
-    "ecef": Frame(g.Ecef._fields, g.Ecef, g.Ecef),
-    "nvector": Frame(("n_x", "n_y", "n_z", "hae_m"), _nvector_to_ecef, _ecef_to_nvector),
-    "inertial": Frame(
+    "geodetic": CoordinateFrame(g.Geodetic._fields, g.geodetic_to_ecef, g.ecef_to_geodetic),
+    "msl": CoordinateFrame(("lat_deg", "lon_deg", "msl_m"), _msl_to_ecef, _ecef_to_msl),
+    "mgrs": CoordinateFrame(
+        ("mgrs", "msl_m"), lambda text, msl_m: _msl_to_ecef(*mgrs_to_latlon(text), msl_m), _ecef_to_mgrs
+    ),
+    "ecef": CoordinateFrame(g.Ecef._fields, g.Ecef, g.Ecef),
+    "nvector": CoordinateFrame(("n_x", "n_y", "n_z", "hae_m"), _nvector_to_ecef, _ecef_to_nvector),
+    "inertial": CoordinateFrame(
         ("inertial_x_m", "inertial_y_m", "inertial_z_m"), g.inertial_to_ecef, g.ecef_to_inertial, "--elapsed"
     ),
-    "spherical": Frame(("radius_m", "zenith_deg", "angle_deg"), g.spherical_to_cartesian, g.cartesian_to_spherical),
-    "cylindrical": Frame(("axis_m", "angle_deg", "z_m"), g.cylindrical_to_cartesian, g.cartesian_to_cylindrical),
-    "ned": Frame(g.Ned._fields, g.ned_to_ecef, g.ecef_to_ned, "--origin"),
-    "enu": Frame(g.Enu._fields, g.enu_to_ecef, g.ecef_to_enu, "--origin"),
-    "uen": Frame(g.Uen._fields, g.uen_to_ecef, g.ecef_to_uen, "--origin"),
-    "aer": Frame(g.Aer._fields, g.aer_to_ecef, g.ecef_to_aer, "--origin"),
+    "spherical": CoordinateFrame(
+        ("radius_m", "zenith_deg", "angle_deg"), g.spherical_to_cartesian, g.cartesian_to_spherical
+    ),
+    "cylindrical": CoordinateFrame(
+        ("axis_m", "angle_deg", "z_m"), g.cylindrical_to_cartesian, g.cartesian_to_cylindrical
+    ),
+    "ned": CoordinateFrame(g.Ned._fields, g.ned_to_ecef, g.ecef_to_ned, "--origin"),
+    "enu": CoordinateFrame(g.Enu._fields, g.enu_to_ecef, g.ecef_to_enu, "--origin"),
+    "uen": CoordinateFrame(g.Uen._fields, g.uen_to_ecef, g.ecef_to_uen, "--origin"),
+    "aer": CoordinateFrame(g.Aer._fields, g.aer_to_ecef, g.ecef_to_aer, "--origin"),
 }
 
 
@@ -118,7 +124,7 @@ def convert(
         say([json.dumps(result)] if as_json else [f"{name:<14}{value}" for name, value in result.items()])
 
 
-def _values(parts: list[str], frame: Frame) -> Values:
+def _values(parts: list[str], frame: CoordinateFrame) -> Values:
     """A place on Earth may be written as the map shows it. A bare height is of the frame's own kind."""
     text = ",".join(part.strip(",") for part in parts)
     if frame.columns[0] not in ("lat_deg", "mgrs") or not re.search("[A-DF-Za-df-z°]", text):
@@ -134,7 +140,7 @@ def _values(parts: list[str], frame: Frame) -> Values:
     return text.rpartition(",")[0], height_m
 
 
-def _frame(name: str, extras: dict[str, Values | None]) -> tuple[Frame, Values]:
+def _frame(name: str, extras: dict[str, Values | None]) -> tuple[CoordinateFrame, Values]:
     if (frame := FRAMES.get(name.lower())) is None:
         raise ConfigError(f"{name} is no frame; choose from {', '.join(FRAMES)}")
     if (extra := extras[frame.needs]) is None:
@@ -143,7 +149,7 @@ def _frame(name: str, extras: dict[str, Values | None]) -> tuple[Frame, Values]:
 
 
 def _convert_table(
-    path: Path, first: Frame, second: Frame, change: Callable[[Values], Values]
+    path: Path, first: CoordinateFrame, second: CoordinateFrame, change: Callable[[Values], Values]
 ) -> Iterator[Sequence[object]]:
     """The table's own columns, then the new ones. They stay empty in a row that lacks a value; a wrong one stops it."""
     line = 0

@@ -208,7 +208,7 @@ class Timing(_Section, frozen=True):
     range_window_s: Annotated[float, Meta(ge=0, le=1)] = 0.1
     added_error: Annotated[float, Meta(ge=0, le=1)] | None = None
 
-    def haste(self) -> float:
+    def extrapolation_tolerance(self) -> float:
         """By what share an answer that does not wait may widen an error. Whoever lengthens the wait wants it."""
         if self.added_error is not None:
             return self.added_error

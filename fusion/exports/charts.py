@@ -17,7 +17,7 @@ COLOURS = ("#d9480f", "#2b8a3e", "#9c36b5", "#c2255c", "#0b7285", "#b08900", "#5
 _WIDTH = 900
 _MAX_LABELS = 100
 
-Place = Vertex | Find | Track
+Plottable = Vertex | Find | Track
 
 
 def _round_step(rough: float) -> float:
@@ -28,19 +28,19 @@ def _round_step(rough: float) -> float:
 class _Plan:
     """North up, in the plane that touches the Earth at the first point, so the date line and the poles are ordinary."""
 
-    def __init__(self, everything: Sequence[Place], height: int) -> None:
+    def __init__(self, everything: Sequence[Plottable], height: int) -> None:
         self._origin, self._height = everything[0], height
         extent = self._metres(everything)
         low, high = extent.min(axis=0), extent.max(axis=0)
         self._middle = (low + high) / 2
         self._per_m = float((np.array([_WIDTH - 160, height - 80]) / np.maximum(high - low, 20)).min())
 
-    def pixels(self, points: Sequence[Place]) -> list[list[float]]:
+    def pixels(self, points: Sequence[Plottable]) -> list[list[float]]:
         centre = _WIDTH / 2, self._height / 2
         placed: list[list[float]] = ((self._metres(points) - self._middle) * self._per_m + centre).tolist()
         return placed
 
-    def line(self, points: Sequence[Place]) -> str:
+    def line(self, points: Sequence[Plottable]) -> str:
         return " ".join(f"{x:.1f},{y:.1f}" for x, y in self.pixels(points))
 
     def spots(self, things: Sequence[Find | Track], colours: Sequence[str]) -> str:
@@ -76,7 +76,7 @@ class _Plan:
             f'<text class="halo" x="{_WIDTH - 16}" y="24" text-anchor="end">North is up</text></svg>'
         )
 
-    def _metres(self, points: Sequence[Place]) -> np.ndarray:
+    def _metres(self, points: Sequence[Plottable]) -> np.ndarray:
         lat_deg, lon_deg = [p.lat_deg for p in points], [p.lon_deg for p in points]
         north, east, _ = geodetic_to_ned(lat_deg, lon_deg, 0.0, self._origin.lat_deg, self._origin.lon_deg, 0.0)
         return np.column_stack([east, -north])
@@ -88,7 +88,11 @@ def search_view(vehicle: Sequence[Vertex], finds: Sequence[Find], areas: Sequenc
         [[Vertex(0.0, lat, lon, None, None) for lon, lat in ring] for polygon in area.polygons for ring in polygon]
         for area in areas
     ]
-    everything: list[Place] = [*vehicle, *finds, *(point for rings in layers[:1] for ring in rings for point in ring)]
+    everything: list[Plottable] = [
+        *vehicle,
+        *finds,
+        *(point for rings in layers[:1] for ring in rings for point in ring),
+    ]
     if not everything:
         return ""
     plan = _Plan(everything, 520)

@@ -153,23 +153,23 @@ class Point:
     def sensitivity(self) -> Array:
         """The displacement by one unit of each of the estimate's columns, for a pose that has a residual."""
         assert self.ray.pose.residual
-        sensitivity: Array = np.array(self.effects()).T.dot(self.ray.pose.residual.design)
+        sensitivity: Array = np.array(self.jacobian()).T.dot(self.ray.pose.residual.design)
         return sensitivity
 
     def residual_covariance(self) -> Array:
         """Of what the adjustment has left, for a pose that has a residual."""
         assert self.ray.pose.residual
-        effects: Array = np.array(self.effects())
-        covariance: Array = effects.T.dot(self.ray.pose.residual.covariance).dot(effects)
+        jacobian: Array = np.array(self.jacobian())
+        covariance: Array = jacobian.T.dot(self.ray.pose.residual.covariance).dot(jacobian)
         return covariance
 
     def residual_errors(self) -> list[Vec]:
         """The same as independent one-sigma displacements, which serves a point of arrays too."""
         assert self.ray.pose.residual
         variances, axes = np.linalg.eigh(self.ray.pose.residual.covariance)
-        effects, errors = self.effects(), []
+        jacobian, errors = self.jacobian(), []
         for moves in (axes * np.sqrt(variances.clip(0))).T.tolist():
-            x, y, z = (sum(move * effect[k] for move, effect in zip(moves, effects, strict=True)) for k in range(3))
+            x, y, z = (sum(move * column[k] for move, column in zip(moves, jacobian, strict=True)) for k in range(3))
             errors.append((x, y, z))
         return errors
 
@@ -187,14 +187,14 @@ class Point:
             self._drift_errors(reach, position * horizontal, position * vertical, tilted * tilt, turned * yaw)
         )
 
-    def pose_effects(self) -> list[Vec]:
+    def pose_jacobian(self) -> list[Vec]:
         """The displacements by a metre of shift along x, y and z, and by a radian about them."""
         x, y, z = sub(self.ecef, self.ray.pose.antenna)
         return self._of_pose(
             [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (0.0, -z, y), (z, 0.0, -x), (-y, x, 0.0)]
         )
 
-    def scale_effects(self) -> list[Vec]:
+    def scale_jacobian(self) -> list[Vec]:
         """The displacements by a relative change of the focal length, of the aspect, and of the range."""
         direction, range_m, (forward, _, below) = self.ray.direction, self.range_m, self.ray.pose.camera_from_ecef
         depth, drop = dot(forward, direction), dot(below, direction)
@@ -204,9 +204,9 @@ class Point:
         )
         return [*self._along_ground([inwards, upwards]), scale(direction, range_m) if self.ranged else ZERO]
 
-    def effects(self) -> list[Vec]:
-        """Those of each of the camera's moves; see `corrections.MOVES`."""
-        return self.pose_effects() + self.scale_effects()
+    def jacobian(self) -> list[Vec]:
+        """Transposed: the displacement by each of the camera's moves; see `corrections.MOVES`."""
+        return self.pose_jacobian() + self.scale_jacobian()
 
     def _drift_errors(self, reach: Vec, horizontal: float, vertical: float, tilt: float, yaw: float) -> list[Vec]:
         """For these shares of the variances."""

@@ -142,8 +142,8 @@ def triangulate(rays: list[Ray], most_odds: float) -> Solution:
         raise _Moving
     points = [Point(ray, range_m, 0.0) for ray, range_m in zip(rays, ranges.tolist(), strict=True)]
     to_angles = across / ranges[:, None, None]
-    spread, to_lens_errors = _covariance(points, to_angles)
-    weights = np.linalg.inv(spread)
+    miss_covariance, to_lens_errors = _covariance(points, to_angles)
+    weights = np.linalg.inv(miss_covariance)
     for _ in range(3):
         misses, design = _linearise(place, lenses, across)
         information = design.T @ weights @ design
@@ -161,7 +161,7 @@ def triangulate(rays: list[Ray], most_odds: float) -> Solution:
         estimate = last.residual.estimate
         by_constants = (to_angles @ np.array([point.sensitivity() for point in points])).reshape(len(misses), -1)
         sensitivity = np.linalg.solve(design.T @ weights @ design, design.T @ weights @ by_constants)
-        weights = np.linalg.inv(spread + by_constants @ estimate.column_covariance @ by_constants.T)
+        weights = np.linalg.inv(miss_covariance + by_constants @ estimate.column_covariance @ by_constants.T)
     covariance = covariance + _doubt_of_motion(rays, misses, design, weights, most_odds)
     own: Mat = tuple(map(tuple, covariance.tolist()))  # type: ignore[assignment]
     return Solution(tuple((origin + place).tolist()), own, error_m, estimate, sensitivity)
@@ -173,7 +173,7 @@ def _across(direction: Vec) -> tuple[Vec, Vec]:
 
 
 def _linearise(place: Array, lenses: Array, across: Array) -> tuple[Array, Array]:
-    """The angles by which the rays miss a place, and their derivatives. Distances would pull it nearer."""
+    """The angles by which the rays miss a place, and their derivatives. Distances would draw it nearer."""
     ranges = np.linalg.norm(place - lenses, axis=1)
     towards = (place - lenses) / ranges[:, None]
     misses = np.einsum("kij,kj->ki", across, towards)
@@ -204,14 +204,21 @@ def _doubt_of_motion(rays: list[Ray], misses: Array, design: Array, weights: Arr
     misses = misses - design @ (covariance @ (design.T @ weights @ misses))
     ago_s = np.repeat([ray.pose.time - last.time for ray in rays], 2)[:, None]
     design = np.hstack([design, ago_s * (design @ np.array(last.ned_from_ecef).T) * _SPEED_SIGMAS_MPS])
-    information, pull = design.T @ weights @ design + np.diag([0, 0, 0, 1, 1, 1]), design.T @ weights @ misses
+    information, information_vector = (
+        design.T @ weights @ design + np.diag([0, 0, 0, 1, 1, 1]),
+        design.T @ weights @ misses,
+    )
     moving = np.linalg.inv(information)
-    log_odds = 0.5 * (pull @ moving @ pull - np.linalg.slogdet(information)[1] - np.linalg.slogdet(covariance)[1])
+    log_odds = 0.5 * (
+        information_vector @ moving @ information_vector
+        - np.linalg.slogdet(information)[1]
+        - np.linalg.slogdet(covariance)[1]
+    )
     if log_odds > 5 or misses @ weights @ misses > 2 * freedom + 6 * math.sqrt(2 * freedom):
         raise _Moving
     if (odds := math.exp(log_odds)) > most_odds:
         raise _Weak("the bearings would fit a moving object as well; drive on, in a curve")
-    shift, doubt = (moving @ pull)[:3], min(_CAUTION * odds, 1.0)
+    shift, doubt = (moving @ information_vector)[:3], min(_CAUTION * odds, 1.0)
     added: Array = doubt * (moving[:3, :3] - covariance + np.outer(shift, shift))
     return added
 
@@ -237,11 +244,13 @@ def _passes_through(ray: Ray, solution: Solution, earlier: Ray | None = None) ->
             + kept**2 * np.array(Point(earlier, range_m, 0.0).covariances()[0])
             + (1 - kept**2 + turned**2) * (total - white)
         )
-    spread = across @ total @ across.T + by_place @ solution.covariance @ by_place.T + 2 * _MODEL_ERROR_M**2 * np.eye(2)
+    innovation_covariance = (
+        across @ total @ across.T + by_place @ solution.covariance @ by_place.T + 2 * _MODEL_ERROR_M**2 * np.eye(2)
+    )
     if solution.estimate and solution.sensitivity is not None and by_constants is not None:
         by_constants = by_constants - by_place @ solution.sensitivity
-        spread += by_constants @ solution.estimate.column_covariance @ by_constants.T
-    return bool(miss @ np.linalg.solve(spread, miss) <= _GATE)
+        innovation_covariance += by_constants @ solution.estimate.column_covariance @ by_constants.T
+    return bool(miss @ np.linalg.solve(innovation_covariance, miss) <= _GATE)
 
 
 def _contradicts(point: Point, solution: Solution) -> bool:

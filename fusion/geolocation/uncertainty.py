@@ -55,19 +55,19 @@ def with_floor(covariance: Mat, whole: Mat) -> Mat:
 
 def ce90(nn: float, ne: float, ee: float) -> float:
     """The radius that holds 90 % of a two-dimensional normal error, within 0.01 % for any ellipse."""
-    mean, spread = 0.5 * (nn + ee), math.hypot(0.5 * (nn - ee), ne)
+    mean, half_difference = 0.5 * (nn + ee), math.hypot(0.5 * (nn - ee), ne)
     if mean <= 0:
         return 0.0
-    place = _STEPS * math.sqrt(max(mean - spread, 0.0) / (mean + spread))
+    place = _STEPS * math.sqrt(max(mean - half_difference, 0.0) / (mean + half_difference))
     step, table = min(int(place), _STEPS - 1), _radii()
-    return math.sqrt(mean + spread) * (table[step] + (place - step) * (table[step + 1] - table[step]))
+    return math.sqrt(mean + half_difference) * (table[step] + (place - step) * (table[step + 1] - table[step]))
 
 
 def ce90s(nn: Array, ne: Array, ee: Array) -> Array:
     """`ce90` for arrays."""
-    mean, spread = 0.5 * (nn + ee), np.hypot(0.5 * (nn - ee), ne)
-    ratio = np.sqrt(np.maximum(mean - spread, 0.0) / (mean + spread + 1e-300))
-    radii: Array = np.sqrt(mean + spread) * np.interp(ratio, np.linspace(0, 1, _STEPS + 1), _radii())
+    mean, half_difference = 0.5 * (nn + ee), np.hypot(0.5 * (nn - ee), ne)
+    ratio = np.sqrt(np.maximum(mean - half_difference, 0.0) / (mean + half_difference + 1e-300))
+    radii: Array = np.sqrt(mean + half_difference) * np.interp(ratio, np.linspace(0, 1, _STEPS + 1), _radii())
     return radii
 
 

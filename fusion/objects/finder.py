@@ -21,7 +21,7 @@ from fusion.objects.news import REMINDER_S
 from fusion.objects.observations import Look, fit_of, look_at, look_of_message, look_of_solution
 from fusion.objects.shots import Shots, Spot
 from fusion.results import Find, Origin, Removed, Track
-from fusion.tracking.record import Record
+from fusion.tracking.state import TrackState
 from fusion.tracking.tracker import Tracker
 
 _TICK_S = 0.5
@@ -54,7 +54,7 @@ class Finder:
         """The next `news` is not to wait for a tick."""
         self._tracker, self._uses_shots = tracker, config.search.shots
         self._lasting_share = UNDIVIDED_SHARE if config.errors.constant is None else 0.0
-        self._visits: dict[Record, _Visit] = {}
+        self._visits: dict[TrackState, _Visit] = {}
         self._shots: defaultdict[str, Shots] = defaultdict(Shots)
         self._ticked = -math.inf
 
@@ -63,7 +63,7 @@ class Finder:
 
     def find_of(self, track: Hashable) -> Hashable:
         """For the adjustment: the same for every pass over one object. None while it is not known which that is."""
-        visit = self._visits.get(track) if isinstance(track, Record) else None
+        visit = self._visits.get(track) if isinstance(track, TrackState) else None
         return visit.item.survivor() if visit and visit.item.number else None
 
     def shoot(self, located: Sequence[Located]) -> bool:
@@ -124,7 +124,7 @@ class Finder:
         self._shots.clear()
         self.memory.clear()
 
-    def _begin(self, record: Record, detection: Detection, report: Track | None, slow: bool) -> _Visit | None:
+    def _begin(self, record: TrackState, detection: Detection, report: Track | None, slow: bool) -> _Visit | None:
         """With slow frames, the track's earlier sightings have been glimpses, and were counted as such."""
         if left := self._visits.pop(record, None):
             left.item.survivor().viewers -= 1
@@ -138,7 +138,7 @@ class Finder:
     def _newcomer(self, look: Look, origin: Origin, since: float) -> Item:
         return Item(origin, since, look.time, fit_of([look]))
 
-    def _check(self, time: float, due: list[tuple[int, Record, _Visit]], in_frame: dict[Item, None]) -> None:
+    def _check(self, time: float, due: list[tuple[int, TrackState, _Visit]], in_frame: dict[Item, None]) -> None:
         memory = self.memory
         for row, record, visit in due:
             item, visit.checked = visit.item.survivor(), time
@@ -182,7 +182,7 @@ class Finder:
         item.add(look, self.memory.estimate)
         self.memory.touch(item)
 
-    def _end(self, record: Record) -> None:
+    def _end(self, record: TrackState) -> None:
         visit, memory = self._visits.pop(record), self.memory
         self._take_look(visit)
         found = visit.item.survivor() if visit.item.number else memory.admit(visit.item)

@@ -61,7 +61,7 @@ def look_at(point: Point, current: Estimate, lasting_share: float) -> Look:
     pose, ecef = point.ray.pose, np.array(point.ecef)
     sensitivity, mean = np.zeros((3, len(current.mean))), 0 * current.mean
     slots = slots_of(current.cameras.index(pose.rig.name))
-    sensitivity[:, slots[DRIFT.stop :]] = np.array(point.effects()).T @ design_of(pose)[:, DRIFT.stop :]
+    sensitivity[:, slots[DRIFT.stop :]] = np.array(point.jacobian()).T @ design_of(pose)[:, DRIFT.stop :]
     if pose.residual:
         used = pose.residual.estimate
         ecef -= point.sensitivity() @ (used.mean[used.columns] * (used.columns < DRIFT.stop))

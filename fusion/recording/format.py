@@ -49,7 +49,7 @@ class Part:
         self._writer.start(library=series.LIBRARY)
         header = {"format_version": str(FORMAT_VERSION), "run_id": run_id, "part": str(number)}
         table = public_table(config)
-        table["timing"] = table.get("timing", {}) | {"added_error": config.timing.haste()}
+        table["timing"] = table.get("timing", {}) | {"added_error": config.timing.extrapolation_tolerance()}
         self._writer.add_metadata(series.LIBRARY, header | {"config": _encode(table).decode()})
 
     @property

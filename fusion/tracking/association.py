@@ -11,10 +11,10 @@ from fusion.geodesy.evaluate import Array
 from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
 from fusion.results import Refusal
-from fusion.tracking.filters import DENSITY, DISTANCE2, WHITENER, Comparison, Filters, Rows, weigh
+from fusion.tracking.filters import DENSITY, DISTANCE2, WHITENER, Comparison, Filters, Rows, likelihood
 from fusion.tracking.measurements import BEARING_DEPTH, Measurements, as_bearing, as_it_is, measure, on_ground
 from fusion.tracking.motion import DRIFTS, MANOEUVRING, POSITION, SHIFT, SIZE, TURN, VELOCITY
-from fusion.tracking.record import SAME_ID_SCORE, Record
+from fusion.tracking.state import SAME_ID_SCORE, TrackState
 
 GATE, NAMED_GATE = 25.0, 150.0
 """Squared Mahalanobis distances. A detector's id is believed further, but not across a jump."""
@@ -40,9 +40,10 @@ class Matches:
 
 
 @dataclass(slots=True)
-class Frame:
-    """`renewed` is the covariance of what the navigation errors have changed by since the last frame.
+class Scan:
+    """One frame's detections, with all that their association depends on.
 
+    `renewed` is the covariance of what the navigation errors have changed by since the last frame.
     `residual` is that of the adjustment's columns. `apart_m2` is the variance by which this camera's sightings
     differ from other cameras', or 0 if it is alone. `eligible` are the only rows that may be matched, if given.
     """
@@ -58,22 +59,24 @@ class Frame:
     eligible: Container[int] | None = None
 
 
-def associate(filters: Filters, records: Sequence[Record], frame: Frame) -> Matches:
-    rows, columns, expected = _candidates(filters, records, frame)
+def associate(filters: Filters, tracks: Sequence[TrackState], scan: Scan) -> Matches:
+    rows, columns, expected = _candidates(filters, tracks, scan)
     if not rows:
         return Matches([], [], [])
-    index = slice(None) if rows == list(range(len(records))) else np.array(rows)
-    measured, free = _measure_pairs(frame, records, rows, columns, expected)
-    found = filters.compare(index, measured, frame.residual, free)
-    if _is_plain(records, frame, rows, columns, found):
+    index = slice(None) if rows == list(range(len(tracks))) else np.array(rows)
+    measured, free = _measure_pairs(scan, tracks, rows, columns, expected)
+    found = filters.compare(index, measured, scan.residual, free)
+    if _is_plain(tracks, scan, rows, columns, found):
         return Matches(rows, columns, [0.0] * len(rows), found)
-    scorer = _Scorer(records, frame, rows, columns, expected, filters.chances[index])
-    chosen, evidence = scorer.choose(found.weighed)
-    if len(chosen) >= 3 and frame.dt_s:
+    scorer = _Scorer(tracks, scan, rows, columns, expected, filters.mode_probabilities[index])
+    chosen, evidence = scorer.choose(found.likelihoods)
+    if len(chosen) >= 3 and scan.dt_s:
         for _ in range(2):
-            if (sharper := _without_common_shift(found, np.array(chosen), scorer.chances, frame.renewed)) is None:
+            if (
+                sharper := _without_common_shift(found, np.array(chosen), scorer.mode_probabilities, scan.renewed)
+            ) is None:
                 break
-            before, (chosen, evidence) = chosen, scorer.choose(weigh(*sharper, free))
+            before, (chosen, evidence) = chosen, scorer.choose(likelihood(*sharper, free))
             if chosen == before or len(chosen) < 3:
                 break
     taken = found if len(chosen) == len(rows) else found.take(np.array(chosen, dtype=np.intp))
@@ -84,40 +87,40 @@ def associate(filters: Filters, records: Sequence[Record], frame: Frame) -> Matc
     return matches
 
 
-def _is_plain(records: Sequence[Record], frame: Frame, rows: list[int], columns: list[int], found: Comparison) -> bool:
-    """Whether there is nothing to weigh: no pair has a rival, and each is a close fit of a track beyond doubt."""
+def _is_plain(tracks: Sequence[TrackState], scan: Scan, rows: list[int], columns: list[int], found: Comparison) -> bool:
+    """Whether there is nothing to score: no pair has a rival, and each is a close fit of a track beyond doubt."""
     if not len(rows) == len(set(rows)) == len(set(columns)):
         return False
-    camera = frame.pose.rig.name
+    camera = scan.pose.rig.name
     return all(
         min(distances2) < _CLOSE
-        and (record := records[row]).existence.settled
-        and not record.missed
-        and record.witnesses >= 0
-        and record.affinity(camera, frame.detections[column].observation) >= 0
-        for row, column, distances2 in zip(rows, columns, found.weighed[..., DISTANCE2].tolist(), strict=True)
+        and (track := tracks[row]).existence.settled
+        and not track.missed
+        and track.witnesses >= 0
+        and track.affinity(camera, scan.detections[column].observation) >= 0
+        for row, column, distances2 in zip(rows, columns, found.likelihoods[..., DISTANCE2].tolist(), strict=True)
     )
 
 
-def _candidates(filters: Filters, records: Sequence[Record], frame: Frame) -> tuple[list[int], list[int], list[Vec]]:
+def _candidates(filters: Filters, tracks: Sequence[TrackState], scan: Scan) -> tuple[list[int], list[int], list[Vec]]:
     """Pairs worth a full comparison, and where each track should appear."""
-    detections, pose = frame.detections, frame.pose
+    detections, pose = scan.detections, scan.pose
     expected: list[Vec] = []
-    few = len(records) * len(detections) <= _FEW_PAIRS
+    few = len(tracks) * len(detections) <= _FEW_PAIRS
     if not few or any(detection.point is None for detection in detections):
-        apparent = apparent_positions(filters, pose, frame.lag_s)
+        apparent = apparent_positions(filters, pose, scan.lag_s)
         expected = list(map(tuple, apparent.tolist()))
     if few:
-        pairs = [(row, column) for row in range(len(records)) for column in range(len(detections))]
+        pairs = [(row, column) for row in range(len(tracks)) for column in range(len(detections))]
     else:
-        pairs = _near(filters, records, frame, apparent)
+        pairs = _near(filters, tracks, scan, apparent)
     camera = pose.rig.name
     pairs = [
         (row, column)
         for row, column in pairs
-        if records[row].view(camera).time != pose.time
-        and (frame.eligible is None or row in frame.eligible)
-        and (detections[column].point or detections[column].solution or pose.time <= records[row].bearings_until)
+        if tracks[row].view(camera).time != pose.time
+        and (scan.eligible is None or row in scan.eligible)
+        and (detections[column].point or detections[column].solution or pose.time <= tracks[row].bearings_until)
     ]
     return [row for row, _ in pairs], [column for _, column in pairs], expected
 
@@ -130,25 +133,23 @@ def apparent_positions(filters: Filters, pose: Pose, lag_s: float = 0.0) -> Arra
     return apparent
 
 
-def _near(filters: Filters, records: Sequence[Record], frame: Frame, apparent: Array) -> list[tuple[int, int]]:
+def _near(filters: Filters, tracks: Sequence[TrackState], scan: Scan, apparent: Array) -> list[tuple[int, int]]:
     """A cheap bound on the gate: a sphere round each track, or a cone for a bearing."""
-    if not records or not frame.detections:
+    if not tracks or not scan.detections:
         return []
-    pose, detections = frame.pose, frame.detections
+    pose, detections = scan.pose, scan.detections
     offsets = apparent - pose.lens
     ranges2 = np.square(offsets).sum(axis=1)
     x, y, z = offsets.T
-    design = np.zeros((len(records), 3, SIZE))
+    design = np.zeros((len(tracks), 3, SIZE))
     design[..., POSITION] = design[..., SHIFT] = np.eye(3)
     design[:, [0, 0, 1, 1, 2, 2], TURN.start + np.array([1, 2, 0, 2, 0, 1])] = np.array([z, -y, -z, x, y, -x]).T
-    spread = ((design @ filters.covariances[:, MANOEUVRING]) * design).sum(axis=(1, 2))  # the widest model
-    spread += np.square(np.ptp(filters.states[:, :, POSITION, 0], axis=1)).sum(axis=1) / GATE + 40 * frame.lag_s**2
+    variance = ((design @ filters.covariances[:, MANOEUVRING]) * design).sum(axis=(1, 2))  # the widest model
+    variance += np.square(np.ptp(filters.states[:, :, POSITION, 0], axis=1)).sum(axis=1) / GATE + 40 * scan.lag_s**2
     if pose.residual:  # another camera, or the same from elsewhere, errs otherwise than the track's own sightings did
         variances = pose.residual.covariance.diagonal()
-        unlike = [
-            1.0 if record.pose.rig is not pose.rig else min(pose.time - record.pose.time, 1.0) for record in records
-        ]
-        spread += np.abs(unlike) * (variances[:3].sum() + variances[3:].sum() * ranges2)
+        unlike = [1.0 if track.pose.rig is not pose.rig else min(pose.time - track.pose.time, 1.0) for track in tracks]
+        variance += np.abs(unlike) * (variances[:3].sum() + variances[3:].sum() * ranges2)
     directions = np.array([detection.ray.direction for detection in detections])
     depths = offsets @ directions.T
     ranges = np.array([detection.point.range_m if detection.point else math.nan for detection in detections])
@@ -156,7 +157,7 @@ def _near(filters: Filters, records: Sequence[Record], frame: Frame, apparent: A
     angles2 = sum(np.square(part).sum() for part in (detections[0].ray.pixel_errors, pose.angle_errors))
     noises = np.array([_noise_m2(detection) for detection in detections])
     scaled = (ranges2[:, None] - np.square(depths) + beyond2) / (
-        (spread + angles2 * ranges2 + 0.01 + 3 * frame.apart_m2)[:, None] + noises
+        (variance + angles2 * ranges2 + 0.01 + 3 * scan.apart_m2)[:, None] + noises
     )
     if len(detections) > MAX_CANDIDATES and ((scaled < GATE).sum(axis=1) > MAX_CANDIDATES).any():
         limit = np.minimum(np.partition(scaled, MAX_CANDIDATES, axis=1)[:, MAX_CANDIDATES, None], GATE)
@@ -166,9 +167,7 @@ def _near(filters: Filters, records: Sequence[Record], frame: Frame, apparent: A
     if by_id := {
         detection.observation.id: j for j, detection in enumerate(detections) if detection.observation.id is not None
     }:
-        pairs |= {
-            (i, by_id[key]) for i, record in enumerate(records) if (key := record.view(pose.rig.name).id) in by_id
-        }
+        pairs |= {(i, by_id[key]) for i, track in enumerate(tracks) if (key := track.view(pose.rig.name).id) in by_id}
     return sorted(pairs)
 
 
@@ -181,12 +180,12 @@ def _noise_m2(detection: Detection) -> float:
 
 
 def _measure_pairs(
-    frame: Frame, records: Sequence[Record], rows: list[int], columns: list[int], expected: list[Vec]
+    scan: Scan, tracks: Sequence[TrackState], rows: list[int], columns: list[int], expected: list[Vec]
 ) -> tuple[Measurements, Array | None]:
     """Also each pair's line of sight if the ground gave its range, else zero; or None if the ground gave none."""
-    detections = frame.detections
+    detections = scan.detections
     if len(columns) > len(detections) and all(d.point and not d.point.ground_gradient for d in detections):
-        each = measure([as_it_is(detection) for detection in detections], frame.pose, frame.lag_s, frame.apart_m2)
+        each = measure([as_it_is(detection) for detection in detections], scan.pose, scan.lag_s, scan.apart_m2)
         return Measurements(*(part[columns] for part in each)), None
     points, free = [], []
     for row, column in zip(rows, columns, strict=True):
@@ -195,14 +194,14 @@ def _measure_pairs(
             points.append(as_bearing(detection.ray, expected[row]))
         else:
             points.append(
-                on_ground(detection, records[row].view(frame.pose.rig.name).smoothed)
+                on_ground(detection, tracks[row].view(scan.pose.rig.name).smoothed)
                 if detection.point.ground_gradient
                 else as_it_is(detection)
             )
         free.append(points[-1].point.ray.direction if points[-1].point.ground_gradient else ZERO)
-    return measure(points, frame.pose, frame.lag_s, frame.apart_m2), None if free.count(ZERO) == len(
+    return measure(points, scan.pose, scan.lag_s, scan.apart_m2), None if free.count(ZERO) == len(free) else np.array(
         free
-    ) else np.array(free)
+    )
 
 
 class _Scorer:
@@ -210,22 +209,22 @@ class _Scorer:
 
     def __init__(
         self,
-        records: Sequence[Record],
-        frame: Frame,
+        tracks: Sequence[TrackState],
+        scan: Scan,
         rows: list[int],
         columns: list[int],
         expected: list[Vec],
-        chances: Array,
+        mode_probabilities: Array,
     ) -> None:
-        self.chances, self._rows, self._columns = chances, rows, columns
-        pose, detections = frame.pose, frame.detections
-        solid_angle, renewed = _solid_angle(pose), frame.renewed.diagonal().tolist()
+        self.mode_probabilities, self._rows, self._columns = mode_probabilities, rows, columns
+        pose, detections = scan.pose, scan.detections
+        solid_angle, renewed = _solid_angle(pose), scan.renewed.diagonal().tolist()
         shift_m2, turn_rad2 = sum(renewed[:3]) / 3, sum(renewed[3:]) / 3
         camera, sparseness = pose.rig.name, dict[int, float]()
         self._names: list[float] = []
         self._sparseness: list[float] = []
         for row, column in zip(rows, columns, strict=True):
-            record, detection = records[row], detections[column]
+            track, detection = tracks[row], detections[column]
             if (point := detection.point) is None or column not in sparseness:
                 range_m = point.range_m if point else math.dist(expected[row], pose.lens)
                 smear_m = _SMEAR * math.sqrt(shift_m2 + turn_rad2 * range_m * range_m)
@@ -234,19 +233,19 @@ class _Scorer:
                 else:
                     depth_m = 1.0 if point.ground_gradient else max(_CLUTTER_DEPTH_M, smear_m)
                 area_m2 = max((range_m * range_m + 1.0) * solid_angle, smear_m * smear_m)
-                sparseness[column] = math.log(area_m2 * depth_m / frame.newcomers)
+                sparseness[column] = math.log(area_m2 * depth_m / scan.newcomers)
             seen = detection.observation
             self._sparseness.append(
-                sparseness[column] + (0.0 if seen.confidence is None else record.existence.affinity(seen))
+                sparseness[column] + (0.0 if seen.confidence is None else track.existence.affinity(seen))
             )
-            self._names.append(record.affinity(camera, seen))
-        self._seen = {row: records[row].odds_of_being_seen(camera) for row in set(rows)}
+            self._names.append(track.affinity(camera, seen))
+        self._seen = {row: tracks[row].odds_of_being_seen(camera) for row in set(rows)}
 
-    def choose(self, weighed: Array) -> tuple[list[int], list[float]]:
+    def choose(self, likelihoods: Array) -> tuple[list[int], list[float]]:
         """The chosen pairs, and every pair's evidence: minus infinity outside the gate."""
         densities, distances2 = (
-            np.vecdot(self.chances, weighed[..., DENSITY]).tolist(),
-            weighed[..., DISTANCE2].tolist(),
+            np.vecdot(self.mode_probabilities, likelihoods[..., DENSITY]).tolist(),
+            likelihoods[..., DISTANCE2].tolist(),
         )
         evidence, worth = [], {}
         for k, (row, names) in enumerate(zip(self._rows, self._names, strict=True)):
@@ -289,22 +288,22 @@ def _assign(all_rows: list[int], all_columns: list[int], worth: dict[int, float]
 
 
 def _without_common_shift(
-    found: Comparison, chosen: Rows, chances: Array, renewed: Array
+    found: Comparison, chosen: Rows, mode_probabilities: Array, renewed: Array
 ) -> tuple[Array, Array] | None:
-    """The pairs' innovations and spreads, once the frame's own change of navigation error is estimated and taken out.
+    """The pairs' innovations and their covariances, without the frame's own change of navigation error, as estimated.
 
     That change moves every detection alike, so it need not blur who is who. It serves association
     only: the filters still treat it as unknown, or their errors would shrink on their own say-so.
     None where it is too small to matter.
     """
     by_errors, innovation = found.design[:, 0, :, DRIFTS], found.projected[..., SIZE : SIZE + 1]
-    best = (chances[chosen] * found.weighed[chosen, :, DENSITY]).argmax(axis=1)
+    best = (mode_probabilities[chosen] * found.likelihoods[chosen, :, DENSITY]).argmax(axis=1)
     own, common = by_errors[chosen], by_errors[chosen] @ renewed @ by_errors[chosen].mT
-    whitener = found.weighed[chosen, best, WHITENER].reshape(-1, 3, 3)
+    whitener = found.likelihoods[chosen, best, WHITENER].reshape(-1, 3, 3)
     if np.vecdot(whitener @ common, whitener).sum() < len(chosen):
         return None
-    weighted = own.mT @ np.linalg.inv(found.spread[chosen, best] - common)
+    weighted = own.mT @ np.linalg.inv(found.innovation_covariance[chosen, best] - common)
     left = renewed @ np.linalg.inv(np.eye(6) + (weighted @ own).sum(axis=0) @ renewed)
     shift = left @ (weighted @ innovation[chosen, best]).sum(axis=0)
-    spread = found.spread - (by_errors @ (renewed - left) @ by_errors.mT)[:, None]
-    return innovation - (by_errors @ shift)[:, None], spread
+    innovation_covariance = found.innovation_covariance - (by_errors @ (renewed - left) @ by_errors.mT)[:, None]
+    return innovation - (by_errors @ shift)[:, None], innovation_covariance

@@ -12,7 +12,7 @@ from drivers.messages import share_of
 _EDGE = 1e-4  # figures are rounded to about four places, so 1 means this near to it
 _PRIOR_SIGHTINGS = 8.0  # the weight of the first guess: that higher is better, and false alarms are below the mean
 _PRIOR_SIGMAS = (0.3, -1.2)
-_LEAST_SPREAD = 0.3  # of all sightings' spread; neither class may shrink to a point
+_LEAST_SIGMA = 0.3  # of all sightings' sigma; neither class may shrink to a point
 _TOWARDS_EVEN = 0.5  # or where every sighting is real, the less sure half would be taken for the false alarms
 _MEMORY = 4000.0  # sightings; a detector changes with the light and the scene
 # Until 30 real sightings have shown otherwise, a figure under 0.88 is suspect, by at most these log odds.
@@ -43,7 +43,7 @@ class Moments:
         count = max(self.count, 0.0) + _PRIOR_SIGHTINGS
         mean = (self.total + _PRIOR_SIGHTINGS * prior_mean) / count
         variance = (self.squares + _PRIOR_SIGHTINGS * (prior_variance + prior_mean**2)) / count - mean * mean
-        return mean, max(variance, _LEAST_SPREAD**2 * prior_variance)
+        return mean, max(variance, _LEAST_SIGMA**2 * prior_variance)
 
 
 class ConfidenceModel:
@@ -60,7 +60,7 @@ class ConfidenceModel:
         return self._fit is not None
 
     @property
-    def spread(self) -> float:
+    def sigma(self) -> float:
         """Of real objects' logits."""
         return math.sqrt(self._fit[1]) if self._fit else math.inf
 

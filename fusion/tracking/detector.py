@@ -71,7 +71,7 @@ class DetectorModel:
             model.refit()
 
     def origins(self, graded: bool) -> tuple[float, float, float]:
-        """In proportion to the chances that a new track is real, a ghost, or clutter."""
+        """In proportion to the probabilities that a new track is real, a ghost, or clutter."""
         (real, ghost, clutter), first = self._origins, _FIRST_ORIGINS
         ghosts = first[1] if graded else _FIRST_UNGRADED_GHOSTS
         return max(real, 0.0) + first[0], max(ghost, 0.0) + ghosts, max(clutter, 0.0) + first[2]

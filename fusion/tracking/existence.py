@@ -83,7 +83,7 @@ class Existence:
     def has_faded(self, last: Observation) -> bool:
         if not self._model or (logit := logit_of(last.confidence)) is None or not self._sightings.count:
             return False
-        return self._sightings.total / self._sightings.count - logit > _FADED * self._model.spread
+        return self._sightings.total / self._sightings.count - logit > _FADED * self._model.sigma
 
     def _take(self, observation: Observation) -> None:
         if not self._model or (logit := logit_of(observation.confidence)) is None:

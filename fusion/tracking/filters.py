@@ -27,17 +27,17 @@ _ONES = np.ones((MODELS, 1))  # a product with it is a sum, and quicker for so f
 
 @dataclass(slots=True)
 class Comparison:
-    """Measurements against predictions, for each pair (first axis) and model (second). See `weigh` for `weighed`.
+    """Measurements against predictions, for each pair (first axis) and model (second).
 
     `projected` is the filters' `joint` through the design, less what was measured: so the cross covariance, and beside
-    it the innovation and its sensitivities, both negated.
+    it the innovation and its sensitivities, both negated. For the layout of `likelihoods`, see `likelihood`.
     """
 
     design: Array
-    effects: Array
+    jacobian: Array
     projected: Array
-    spread: Array
-    weighed: Array
+    innovation_covariance: Array
+    likelihoods: Array
 
     def take(self, pairs: Rows) -> "Comparison":
         return Comparison(*(getattr(self, name)[pairs] for name in self.__slots__))
@@ -46,39 +46,41 @@ class Comparison:
 WHITENER, WHITENED, DISTANCE2, DENSITY = slice(0, 9), slice(9, 12), 12, 13
 
 
-def weigh(innovation: Array, spread: Array, free: Array | None = None) -> Array:
-    """Along the last axis: the inverse of the spread's Cholesky factor, the innovation times that, the
-    squared Mahalanobis distance, and the normal density.
+def likelihood(innovation: Array, innovation_covariance: Array, free: Array | None = None) -> Array:
+    """Along the last axis: the inverse of the innovation covariance's Cholesky factor, the innovation times that,
+    the squared Mahalanobis distance, and the normal density.
 
     Written out, this is quicker than LAPACK for one matrix and for thousands. A pair's direction in
     `free`, unless zero, is integrated out of its density.
     """
-    table = np.concatenate((spread, innovation), axis=-1).reshape(-1, 12)
+    table = np.concatenate((innovation_covariance, innovation), axis=-1).reshape(-1, 12)
     if len(table) <= _FEW:
-        weighed = np.array([_weigh(math, *row) for row in table.tolist()]).reshape(*spread.shape[:-2], 14)
+        likelihoods = np.array([_likelihood(math, *row) for row in table.tolist()]).reshape(
+            *innovation_covariance.shape[:-2], 14
+        )
     else:
-        weighed = np.stack(_weigh(np, *table.T), axis=-1).reshape(*spread.shape[:-2], 14)
+        likelihoods = np.stack(_likelihood(np, *table.T), axis=-1).reshape(*innovation_covariance.shape[:-2], 14)
     if free is not None:
         pairs = free.any(axis=1)
-        weighed[pairs, :, DENSITY] = _density_across(weighed[pairs], free[pairs])
-    return weighed
+        likelihoods[pairs, :, DENSITY] = _density_across(likelihoods[pairs], free[pairs])
+    return likelihoods
 
 
-def _density_across(weighed: Array, directions: Array) -> Array:
+def _density_across(likelihoods: Array, directions: Array) -> Array:
     """That a point lies on the ground is no evidence: it was put there. Only its bearing was measured."""
-    whitened = (weighed[..., WHITENER].reshape(-1, MODELS, 3, 3) @ directions[:, None, :, None])[..., 0]
+    whitened = (likelihoods[..., WHITENER].reshape(-1, MODELS, 3, 3) @ directions[:, None, :, None])[..., 0]
     length2 = np.vecdot(whitened, whitened)
-    distance2 = np.abs(weighed[..., DISTANCE2] - np.vecdot(whitened, weighed[..., WHITENED]) ** 2 / length2)
-    peak = weighed[..., 0] * weighed[..., 4] * weighed[..., 8] / (2 * math.pi * np.sqrt(length2))
+    distance2 = np.abs(likelihoods[..., DISTANCE2] - np.vecdot(whitened, likelihoods[..., WHITENED]) ** 2 / length2)
+    peak = likelihoods[..., 0] * likelihoods[..., 4] * likelihoods[..., 8] / (2 * math.pi * np.sqrt(length2))
     density: Array = peak * np.exp(-0.5 * distance2) + 1e-250 / (1.0 + distance2)
     return density
 
 
-def _weigh(xp: Namespace, *row: Real) -> tuple[Real, ...]:
+def _likelihood(xp: Namespace, *row: Real) -> tuple[Real, ...]:
     xx, xy, xz, x, _, yy, yz, y, _, _, zz, z = row
     a = 1.0 / xp.sqrt(xx)
     yx, zx, zero = xy * a, xz * a, 0.0 * a
-    b = 1.0 / xp.sqrt(abs(yy - yx * yx))  # abs() guards against rounding where a bearing's spread is a needle
+    b = 1.0 / xp.sqrt(abs(yy - yx * yx))  # abs() guards against rounding where a bearing's covariance is a needle
     zy = (yz - zx * yx) * b
     c = 1.0 / xp.sqrt(abs(zz - zx * zx - zy * zy))
     ba, cb = -yx * a * b, -zy * b * c
@@ -93,13 +95,13 @@ def _weigh(xp: Namespace, *row: Real) -> tuple[Real, ...]:
 class Filters:
     """`joint` is tracks × models × 13 × (13 + 1 + the estimate's columns): covariance, state and sensitivities.
 
-    Side by side, one product moves all three. `effects` are those of each track's last measurement.
+    Side by side, one product moves all three. `jacobian` is that of each track's last measurement.
     """
 
-    __slots__ = ("chances", "effects", "joint")
+    __slots__ = ("jacobian", "joint", "mode_probabilities")
 
-    def __init__(self, joint: Array, chances: Array, effects: Array) -> None:
-        self.joint, self.chances, self.effects = joint, chances, effects
+    def __init__(self, joint: Array, mode_probabilities: Array, jacobian: Array) -> None:
+        self.joint, self.mode_probabilities, self.jacobian = joint, mode_probabilities, jacobian
 
     @classmethod
     def empty(cls) -> "Filters":
@@ -117,39 +119,47 @@ class Filters:
     def predicted(self, transition: Array, noise: Array) -> "Filters":
         joint = transition @ self.joint
         np.add(transition @ joint[..., :SIZE].mT, noise, out=joint[..., :SIZE])
-        return Filters(joint, self.chances, self.effects)
+        return Filters(joint, self.mode_probabilities, self.jacobian)
 
     def mixed(self, switches: Array) -> "Filters":
-        """Each model starts again from a blend of all, by the chances of switching to it."""
-        blend, chances = self.chances[:, None] * switches, self.chances.dot(switches.T)
-        blend /= chances[:, :, None]
+        """Each model starts again from a blend of all, by the probabilities of switching to it."""
+        blend, mode_probabilities = self.mode_probabilities[:, None] * switches, self.mode_probabilities.dot(switches.T)
+        blend /= mode_probabilities[:, :, None]
         joint = (blend @ self.joint.reshape(len(blend), MODELS, SIZE * self.joint.shape[3])).reshape(self.joint.shape)
         apart = self.joint[:, None, :, :, SIZE] - joint[:, :, None, :, SIZE]
         joint[..., :SIZE] += (apart.mT * blend[:, :, None]) @ apart
-        return Filters(joint, chances, self.effects)
+        return Filters(joint, mode_probabilities, self.jacobian)
 
     def compare(
         self, rows: Rows | slice, measured: Measurements, residual: Array | None, free: Array | None
     ) -> Comparison:
         """Each measurement against its track in `rows`. `residual` is the covariance of the estimate's columns.
 
-        Only as far as it moves the measurement otherwise than the track does that error widen the spread.
+        Only as far as it moves the measurement otherwise than the track does that error widen the innovation
+        covariance.
         """
         design = measured.design[:, None]
         projected = design @ self.joint[rows]
         projected[..., SIZE:] -= measured.points[:, None]
-        spread = design @ projected[..., :SIZE].mT + measured.noise[:, None]
+        innovation_covariance = design @ projected[..., :SIZE].mT + measured.noise[:, None]
         if residual is not None:
-            spread += projected[..., SIZE + 1 :] @ residual @ projected[..., SIZE + 1 :].mT
+            innovation_covariance += projected[..., SIZE + 1 :] @ residual @ projected[..., SIZE + 1 :].mT
         return Comparison(
-            design, measured.effects, projected, spread, weigh(projected[..., SIZE : SIZE + 1], spread, free)
+            design,
+            measured.jacobian,
+            projected,
+            innovation_covariance,
+            likelihood(projected[..., SIZE : SIZE + 1], innovation_covariance, free),
         )
 
     def update(self, rows: Rows | slice, found: Comparison) -> None:
-        whitened = found.weighed[..., WHITENER].reshape(-1, MODELS, 3, 3) @ found.projected
+        whitened = found.likelihoods[..., WHITENER].reshape(-1, MODELS, 3, 3) @ found.projected
         self.joint[rows] -= whitened[..., :SIZE].mT @ whitened
-        chances = self.chances[rows] * found.weighed[..., DENSITY]
-        self.chances[rows], self.effects[rows] = chances / chances.dot(_ONES), found.effects
+        mode_probabilities = self.mode_probabilities[rows] * found.likelihoods[..., DENSITY]
+        self.mode_probabilities[rows], self.jacobian[rows] = (
+            mode_probabilities / mode_probabilities.dot(_ONES),
+            found.jacobian,
+        )
 
     def start(self, measured: Measurements, prior: Array) -> None:
         """Add tracks. Each one's position is its measurement less the errors, so it is correlated with them."""
@@ -162,8 +172,8 @@ class Filters:
         states[:, :, POSITION] = measured.points[:, None]
         joint = np.concatenate([covariances, states], axis=3)
         self.joint = np.concatenate([self.joint, joint]) if len(self.joint) else joint
-        self.chances = np.concatenate([self.chances, np.tile(FIRST_ODDS, (count, 1))])
-        self.effects = np.concatenate([self.effects, measured.effects])
+        self.mode_probabilities = np.concatenate([self.mode_probabilities, np.tile(FIRST_ODDS, (count, 1))])
+        self.jacobian = np.concatenate([self.jacobian, measured.jacobian])
 
     def pin(self, row: int, position: Vec, sensitivity: Array | None, covariance: Mat, prior: Array) -> None:
         """Replace a track's state with that of an object found to stand at a position."""
@@ -171,14 +181,14 @@ class Filters:
         self.states[row, :, POSITION, 0], self.covariances[row, :, POSITION, POSITION] = position, covariance
         if sensitivity is not None:
             self.states[row, :, POSITION, 1:] = sensitivity
-        self.chances[row] = TRIANGULATED_ODDS
+        self.mode_probabilities[row] = TRIANGULATED_ODDS
 
     def keep(self, rows: list[int]) -> None:
         for name in self.__slots__:
             setattr(self, name, getattr(self, name)[rows])
 
     def means(self) -> Array:
-        means: Array = (self.chances[:, None] @ self.joint[..., SIZE])[:, 0]
+        means: Array = (self.mode_probabilities[:, None] @ self.joint[..., SIZE])[:, 0]
         return means
 
     def estimates(self, grounded: list[int], residual: Array | None) -> tuple[Array, Array, Array | None]:
@@ -188,18 +198,20 @@ class Filters:
         the others' thin, wide tails do not swell a 90 % bound that they hardly move. In the `grounded`
         rows the tails are kept: there, a height error can make a walker look still for many seconds.
         """
-        if not grounded and min(self.chances[:, STATIONARY].tolist()) > _STANDING:
+        if not grounded and min(self.mode_probabilities[:, STATIONARY].tolist()) > _STANDING:
             means, covariances = self.joint[:, STATIONARY, :, SIZE:], self.joint[:, STATIONARY, POSITION, POSITION]
         else:
-            standing = self.chances[:, STATIONARY, None] > _STANDING
-            chances = np.where(standing, _ONLY_STATIONARY, self.chances)[:, None]
+            standing = self.mode_probabilities[:, STATIONARY, None] > _STANDING
+            mode_probabilities = np.where(standing, _ONLY_STATIONARY, self.mode_probabilities)[:, None]
             if grounded:
-                chances[grounded, 0] = self.chances[grounded]
-            means = (chances @ self.states.reshape(len(chances), MODELS, -1)).reshape(len(chances), SIZE, -1)
+                mode_probabilities[grounded, 0] = self.mode_probabilities[grounded]
+            means = (mode_probabilities @ self.states.reshape(len(mode_probabilities), MODELS, -1)).reshape(
+                len(mode_probabilities), SIZE, -1
+            )
             if grounded:
                 means[standing[:, 0], VELOCITY] = 0.0
             apart = self.states[:, :, POSITION, 0] - means[:, None, POSITION, 0]
-            within = chances @ self.covariances[:, :, POSITION, POSITION].reshape(-1, MODELS, 9)
-            covariances = within.reshape(-1, 3, 3) + (apart.mT * chances) @ apart
+            within = mode_probabilities @ self.covariances[:, :, POSITION, POSITION].reshape(-1, MODELS, 9)
+            covariances = within.reshape(-1, 3, 3) + (apart.mT * mode_probabilities) @ apart
         added = None if residual is None else means[:, POSITION, 1:] @ residual @ means[:, POSITION, 1:].mT
         return means[..., 0], covariances, added

@@ -18,7 +18,7 @@ from fusion.tracking.motion import DRIFTS, SIZE, late_noise_m2
 _LEAST_NOISE_M2 = 0.02**2  # no object is a point, and it keeps the innovation's covariance invertible
 _SMOOTHING_S = 4.0  # tens of frames, and still a small part of an orbit
 _MOST_LAG_RAD = 0.3  # a line of sight that jumps by more is a new view, and starts again
-_EFFECTS: NDArray[np.intp] = np.r_[DRIFTS, SIZE + 4 : SIZE + 7]
+_JACOBIAN: NDArray[np.intp] = np.r_[DRIFTS, SIZE + 4 : SIZE + 7]
 BEARING_DEPTH = 2.0
 """A bearing is a point at the predicted range, with this many times the range as its sigma."""
 
@@ -57,13 +57,13 @@ class Measurement(NamedTuple):
 
 class Measurements(NamedTuple):
     """For each: the place measured, and beside it that place's sensitivity to the estimate's columns (3 × 1+n);
-    the design matrix (3 × 13); the noise (3 × 3); and its `Point.effects` (3 × 9).
+    the design matrix (3 × 13); the noise (3 × 3); and its `Point.jacobian` (3 × 9).
     """
 
     points: Array
     design: Array
     noise: Array
-    effects: Array
+    jacobian: Array
 
 
 def measure(points: Sequence[Measurement], pose: Pose, lag_s: float = 0.0, apart_m2: float = 0.0) -> Measurements:
@@ -72,16 +72,16 @@ def measure(points: Sequence[Measurement], pose: Pose, lag_s: float = 0.0, apart
     by_state = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0, -lag_s, 0.0, 0.0, 0.0, -lag_s, 0.0, 0.0, 0.0, -lag_s)
     for point, ((xx, xy, xz), (_, yy, yz), (_, _, zz)), ecef in points:
         extra = _LEAST_NOISE_M2 + apart_m2 + (late_noise_m2(lag_s, pose.shared, point.range_m) if lag_s else 0.0)
-        a, b, c, d, e, f = point.pose_effects()
-        focal, aspect, ranges = point.scale_effects() if pose.residual else (ZERO, ZERO, ZERO)
+        a, b, c, d, e, f = point.pose_jacobian()
+        focal, aspect, ranges = point.scale_jacobian() if pose.residual else (ZERO, ZERO, ZERO)
         numbers += by_state + a + b + c + d + e + f + point.ground_error
         numbers += (xx + extra, xy, xz, xy, yy + extra, yz, xz, yz, zz + extra, *ecef, *focal, *aspect, *ranges)
-    # Three numbers each for the design's columns, the noise's, the place, and the scales' effects.
+    # Three numbers each for the design's columns, the noise's, the place, and the scales' Jacobian.
     table: Array = np.fromiter(numbers, np.float64, len(numbers)).reshape(len(points), -1, 3).mT.copy()
-    measured, effects = table[..., SIZE + 3 : SIZE + 4], table.take(_EFFECTS, axis=2)
+    measured, jacobian = table[..., SIZE + 3 : SIZE + 4], table.take(_JACOBIAN, axis=2)
     if pose.residual:
-        measured = np.concatenate([measured, effects @ pose.residual.design], axis=2)
-    return Measurements(measured, table[..., :SIZE], table[..., SIZE : SIZE + 3], effects)
+        measured = np.concatenate([measured, jacobian @ pose.residual.design], axis=2)
+    return Measurements(measured, table[..., :SIZE], table[..., SIZE : SIZE + 3], jacobian)
 
 
 def as_it_is(detection: Detection) -> Measurement:

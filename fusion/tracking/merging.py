@@ -8,7 +8,7 @@ sightings and are never seen together.
 from collections.abc import Iterator, Sequence
 
 from fusion.tracking.association import Matches
-from fusion.tracking.record import Record
+from fusion.tracking.state import TrackState
 
 _FIT = -1.0  # log odds of the sighting for the track that did not get it: a poor fit, but no miss
 _FRAMES = 4  # two tracks that are both alive must fit the same sighting this often
@@ -17,13 +17,13 @@ _MAX_RIVALS = 8
 _RECENT = (1 << 16) - 1  # of the two, the filter that the last frames fed most is kept
 
 
-def duplicates(records: Sequence[Record], matches: Matches, frame: int) -> Iterator[tuple[int, int]]:
+def duplicates(tracks: Sequence[TrackState], matches: Matches, frame: int) -> Iterator[tuple[int, int]]:
     """Pairs of rows: the one whose filter is kept, and the one that it absorbs."""
     takers, used = dict(zip(matches.detections, matches.tracks, strict=True)), set[int]()
     for row, column, evidence in sorted(matches.passed_over, key=lambda pair: -pair[2]):
         if evidence < _FIT or (taker := takers.get(column)) is None or not used.isdisjoint((row, taker)):
             continue
-        passed, took = records[row], records[taker]
+        passed, took = tracks[row], tracks[taker]
         if not passed.track_id:
             continue
         own, other = passed.history_at(frame), took.history_at(frame)

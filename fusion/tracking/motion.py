@@ -123,9 +123,9 @@ class Motion:
 
 @functools.lru_cache(_MAX_STEPS)
 def switches(dt_s: float) -> Array:
-    """The chances of switching between models in a time, to row from column."""
-    chances: Array = _EACH_MODEL - math.expm1(-_FASTEST_SWITCH * dt_s) * _SWITCHING + 1e-30
-    return chances
+    """The probabilities of switching between models in a time, to row from column."""
+    probabilities: Array = _EACH_MODEL - math.expm1(-_FASTEST_SWITCH * dt_s) * _SWITCHING + 1e-30
+    return probabilities
 
 
 def late_noise_m2(lag_s: float, shared: Shared, range_m: float) -> float:

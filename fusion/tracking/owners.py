@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fusion.geolocation.locator import Detection
-from fusion.tracking.association import Frame, Matches, associate
+from fusion.tracking.association import Matches, Scan, associate
 from fusion.tracking.filters import Filters
-from fusion.tracking.record import Record
+from fusion.tracking.state import TrackState
 
 
 class Owner(NamedTuple):
@@ -19,36 +19,36 @@ Owners = dict[int, Owner]
 """By the `id` of the detection."""
 
 
-def disputed(filters: Filters, records: Sequence[Record], frame: Frame, matches: Matches) -> dict[int, int]:
+def disputed(filters: Filters, tracks: Sequence[TrackState], scan: Scan, matches: Matches) -> dict[int, int]:
     """Rows by column: laser sightings that no published track took, but that lie in the direction of one left over.
 
     The beam has hit a branch or passed behind. Such a sighting may still start a track of its own, which takes over
     if the new range is the lasting one.
     """
-    if len(matches.tracks) == len(records):
+    if len(matches.tracks) == len(tracks):
         return {}
-    owned = {column for row, column in zip(matches.tracks, matches.detections, strict=True) if records[row].track_id}
-    columns = [k for k, each in enumerate(frame.detections) if k not in owned and each.point and each.point.ranged]
-    left = {row for row, record in enumerate(records) if record.track_id} - set(matches.tracks) if columns else ()
+    owned = {column for row, column in zip(matches.tracks, matches.detections, strict=True) if tracks[row].track_id}
+    columns = [k for k, each in enumerate(scan.detections) if k not in owned and each.point and each.point.ranged]
+    left = {row for row, track in enumerate(tracks) if track.track_id} - set(matches.tracks) if columns else ()
     if not left:
         return {}
-    bearings = [Detection(frame.detections[k].observation, frame.detections[k].ray) for k in columns]
-    found = associate(filters, records, dataclasses.replace(frame, detections=bearings, eligible=left))
+    bearings = [Detection(scan.detections[k].observation, scan.detections[k].ray) for k in columns]
+    found = associate(filters, tracks, dataclasses.replace(scan, detections=bearings, eligible=left))
     pairs = zip(found.tracks, found.detections, found.evidence, strict=True)
     return {columns[k]: row for row, k, evidence in pairs if evidence >= 0}
 
 
 def owners_of(
-    records: Sequence[Record], frame: Frame, matches: Matches, disputes: Mapping[int, int], started: Sequence[int] = ()
+    tracks: Sequence[TrackState], scan: Scan, matches: Matches, disputes: Mapping[int, int], started: Sequence[int] = ()
 ) -> Owners:
     """`started` are the rows of tracks that this frame began."""
-    detections, camera = frame.detections, frame.pose.rig.name
+    detections, camera = scan.detections, scan.pose.rig.name
     pairs = zip(matches.tracks, matches.detections, strict=True)
-    owners = {id(detections[column]): Owner(name) for row, column in pairs if (name := records[row].track_id)}
+    owners = {id(detections[column]): Owner(name) for row, column in pairs if (name := tracks[row].track_id)}
     for column, row in disputes.items():
-        if name := records[row].track_id:
+        if name := tracks[row].track_id:
             owners.setdefault(id(detections[column]), Owner(name, contradicts=True))
     for row in started:
-        if name := records[row].track_id:
-            owners.setdefault(id(records[row].view(camera).detection), Owner(name))
+        if name := tracks[row].track_id:
+            owners.setdefault(id(tracks[row].view(camera).detection), Owner(name))
     return owners

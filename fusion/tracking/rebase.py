@@ -17,7 +17,7 @@ def rebase(filters: Filters, poses: list[Pose], old: Estimate, new: Estimate) ->
     followed = np.zeros(len(change), dtype=bool)
     followed[old.columns] = True
     if new.since != old.since or not followed[new.columns].all():
-        direct = filters.effects @ _designs(poses, new)
+        direct = filters.jacobian @ _designs(poses, new)
         # A correction that the track has not been following moves it as it would have moved its last fix.
         sensitivities[:, :, POSITION, ~followed] = direct[:, None, :, ~followed]
         if new.since != old.since:
@@ -51,7 +51,7 @@ def _hand_over(
     known, axes = np.array(new.drift_sigmas)[GROUPS] > 0, np.kron(np.eye(2), pose.ned_from_ecef)
     given_up = axes[known].T @ axes[known]
     transform = np.tile(np.eye(SIZE), (len(direct), 1, 1, 1))
-    transform[:, 0, POSITION, DRIFTS] = filters.effects[..., POSE] @ given_up
+    transform[:, 0, POSITION, DRIFTS] = filters.jacobian[..., POSE] @ given_up
     transform[..., DRIFTS, DRIFTS] -= given_up
     sensitivities = transform @ sensitivities
     lagging = sensitivities[..., DRIFT].copy()

@@ -12,7 +12,7 @@ from fusion.geolocation.uncertainty import Spot, describe, describe_all, rounded
 from fusion.results import Row, Track
 from fusion.tracking.filters import Filters
 from fusion.tracking.motion import DRIFTS, POSITION, VELOCITY
-from fusion.tracking.record import Record
+from fusion.tracking.state import TrackState
 
 _FEW = 10  # up to this many tracks, plain floats are quicker than arrays
 
@@ -24,7 +24,7 @@ class Standing(NamedTuple):
 
 
 def reports(
-    records: Sequence[Record],
+    tracks: Sequence[TrackState],
     standings: Sequence[Standing],
     filters: Filters,
     residual: Array | None,
@@ -34,35 +34,35 @@ def reports(
     """`patience_s` is how long a track may go unseen."""
     if not standings:
         return []
-    means, covariances, added = filters.estimates([row for row, _, _ in standings if records[row].grounded], residual)
+    means, covariances, added = filters.estimates([row for row, _, _ in standings if tracks[row].grounded], residual)
     rows, all_own = [row for row, _, _ in standings], covariances.tolist()
-    own = [with_floor(all_own[row], floor) if (floor := records[row].floor) else all_own[row] for row in rows]
-    drifted = np.matvec(filters.effects[:, :, POSE], means[:, DRIFTS])
+    own = [with_floor(all_own[row], floor) if (floor := tracks[row].floor) else all_own[row] for row in rows]
+    drifted = np.matvec(filters.jacobian[:, :, POSE], means[:, DRIFTS])
     if len(rows) > _FEW:
         places = _describe_together(means[rows], drifted[rows], np.array(own) if added is None else added[rows] + own)
     else:
         totals = own if added is None else (added[rows] + own).tolist()
         states, shifts = means.tolist(), drifted.tolist()
         places = [_describe_one(states[row], shifts[row], total) for row, total in zip(rows, totals, strict=True)]
-    tracks = []
+    messages = []
     for (row, state, existence), (spot, velocity, apparent) in zip(standings, places, strict=True):
-        record = records[row]
-        assert record.track_id
-        tracks.append(
+        track = tracks[row]
+        assert track.track_id
+        messages.append(
             Track(
                 time=time,
-                track_id=record.track_id,
+                track_id=track.track_id,
                 state=state,
-                id=record.id,
-                label=record.label,
+                id=track.id,
+                label=track.label,
                 velocity_ned_mps=velocity,
-                stale_time=time if state == "ended" else rounded(max(time + 1.0, record.pose.time + patience_s), 1e3),
+                stale_time=time if state == "ended" else rounded(max(time + 1.0, track.pose.time + patience_s), 1e3),
                 existence=rounded(existence, 1e3),
                 apparent_m=apparent,
                 **spot,
             )
         )
-    return tracks
+    return messages
 
 
 def _describe_one(mean: Real, drifted: Vec, covariance: Mat) -> tuple[Spot, Row, tuple[float, float]]:

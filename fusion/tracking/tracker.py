@@ -16,7 +16,7 @@ from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
 from fusion.geolocation.ray import Point
 from fusion.results import Track
-from fusion.tracking.association import Frame, Matches, associate
+from fusion.tracking.association import Matches, Scan, associate
 from fusion.tracking.detector import DetectorModel
 from fusion.tracking.existence import Existence
 from fusion.tracking.filters import Filters
@@ -26,8 +26,8 @@ from fusion.tracking.motion import DRIFTS, POSITION, STATIONARY, VELOCITY, Motio
 from fusion.tracking.names import lasting_id
 from fusion.tracking.owners import Owners, disputed, owners_of
 from fusion.tracking.rebase import rebase
-from fusion.tracking.record import Record
 from fusion.tracking.reports import Standing, reports
+from fusion.tracking.state import TrackState
 from fusion.tracking.visibility import departed, in_view
 
 MAX_LAG_S = 1.0
@@ -67,7 +67,7 @@ class Tracker:
         self._motion, self._filters = Motion(), Filters.empty()
         self._estimate: Estimate | None = None
         self._residual: Array | None = None
-        self._records: list[Record] = []
+        self._tracks: list[TrackState] = []
         self._detectors: defaultdict[str, DetectorModel] = defaultdict(DetectorModel)
         self._time = self._reported = -math.inf
         self._named = self._late_in_a_row = self._frames = 0
@@ -75,7 +75,7 @@ class Tracker:
         self._serials = itertools.count()
 
     def __len__(self) -> int:
-        return sum(record.track_id is not None for record in self._records)
+        return sum(track.track_id is not None for track in self._tracks)
 
     def step(self, pose: Pose, detections: Sequence[Detection]) -> tuple[list[Track], Owners]:
         """Take one frame."""
@@ -89,59 +89,59 @@ class Tracker:
         self._late_in_a_row, self._frames = 0, self._frames + 1
         ended += self._end(self._overdue(pose.time), self._filters, pose.time)
         detector, fresh = self._detectors[pose.rig.name], pose.time > self._time
-        frame, self._filters = self._predict(pose, detections, detector, commit=True)
+        scan, self._filters = self._predict(pose, detections, detector, commit=True)
         self._time = max(self._time, pose.time)
-        matches = associate(self._filters, self._records, frame)
-        disputes = disputed(self._filters, self._records, frame, matches)
-        self._update(frame, matches, detector, disputes)
+        matches = associate(self._filters, self._tracks, scan)
+        disputes = disputed(self._filters, self._tracks, scan, matches)
+        self._update(scan, matches, detector, disputes)
         missed = self._miss(pose, detector, {*matches.tracks, *disputes.values()})
-        first_new = len(self._records)
-        detector.frame(pose.time, self._start(frame, set(matches.detections), detector))
-        self._judge([*matches.tracks, *missed, *range(first_new, len(self._records))], detector)
+        first_new = len(self._tracks)
+        detector.frame(pose.time, self._start(scan, set(matches.detections), detector))
+        self._judge([*matches.tracks, *missed, *range(first_new, len(self._tracks))], detector)
         over = self._merge(matches) + self._lost(missed, pose)
-        owners = owners_of(self._records, frame, matches, disputes, range(first_new, len(self._records)))
+        owners = owners_of(self._tracks, scan, matches, disputes, range(first_new, len(self._tracks)))
         ended += self._end(over, self._filters, self._time)
-        if frame.lag_s:
+        if scan.lag_s:
             return ended, owners
         # The rest of a frame that came in pieces reports only the tracks that it touched.
-        rows = [row for row, record in enumerate(self._records) if record.track_id and (fresh or record.pose is pose)]
+        rows = [row for row, track in enumerate(self._tracks) if track.track_id and (fresh or track.pose is pose)]
         return ended + self._report(rows, self._filters, self._time), owners
 
     def preview(self, pose: Pose, detections: Sequence[Detection]) -> Owners:
         """For part of a frame, where no other track could claim a sighting. Nothing is changed."""
         if not len(self) or self._time - pose.time > MAX_LAG_S or pose.rig.name not in self._detectors:
             return {}
-        frame, filters = self._predict(pose, detections, self._detectors[pose.rig.name], commit=False)
-        matches = associate(filters, self._records, frame)
-        owners = owners_of(self._records, frame, matches, disputed(filters, self._records, frame, matches))
+        scan, filters = self._predict(pose, detections, self._detectors[pose.rig.name], commit=False)
+        matches = associate(filters, self._tracks, scan)
+        owners = owners_of(self._tracks, scan, matches, disputed(filters, self._tracks, scan, matches))
         contested = {id(detections[column]) for _, column, evidence in matches.passed_over if evidence > 0}
         return {key: owner for key, owner in owners.items() if key not in contested}
 
     def adopt(self, estimate: Estimate) -> None:
         """The frames to come are corrected by this."""
-        if self._records and self._estimate:
-            for row, record in enumerate(self._records if self._residual is None else ()):
-                if record.point:  # with no residual, measurements leave out what the scales do
-                    self._filters.effects[row] = np.transpose(record.point.effects())
-            rebase(self._filters, [record.pose for record in self._records], self._estimate, estimate)
+        if self._tracks and self._estimate:
+            for row, track in enumerate(self._tracks if self._residual is None else ()):
+                if track.point:  # with no residual, measurements leave out what the scales do
+                    self._filters.jacobian[row] = np.transpose(track.point.jacobian())
+            rebase(self._filters, [track.pose for track in self._tracks], self._estimate, estimate)
         self._estimate, self._residual = estimate, estimate.column_covariance if len(estimate.columns) else None
 
     def followed(self, pose: Pose) -> list[Followed]:
         """The sightings of a camera's latest frame that belong to a track."""
         means, camera = self._filters.means().tolist(), pose.rig.name
         return [
-            Followed(view.detection, record, tuple(mean[POSITION]), norm(mean[VELOCITY]), record.track_id is not None)
-            for record, mean in zip(self._records, means, strict=True)
-            if (view := record.view(camera)).detection and view.time == pose.time
+            Followed(view.detection, track, tuple(mean[POSITION]), norm(mean[VELOCITY]), track.track_id is not None)
+            for track, mean in zip(self._tracks, means, strict=True)
+            if (view := track.view(camera)).detection and view.time == pose.time
         ]
 
-    def sighted(self, pose: Pose) -> list[tuple[int, Record, Detection]]:
-        """The published tracks in a camera's latest frame: row, record and sighting. It is quicker than `followed`."""
+    def sighted(self, pose: Pose) -> list[tuple[int, TrackState, Detection]]:
+        """The published tracks in a camera's latest frame: row, state and sighting. It is quicker than `followed`."""
         camera, time = pose.rig.name, pose.time
         return [
-            (row, record, view.detection)
-            for row, record in enumerate(self._records)
-            if record.track_id and (view := record.views.get(camera)) and view.time == time and view.detection
+            (row, track, view.detection)
+            for row, track in enumerate(self._tracks)
+            if track.track_id and (view := track.views.get(camera)) and view.time == time and view.detection
         ]
 
     def frame_s(self, camera: str) -> float | None:
@@ -149,8 +149,10 @@ class Tracker:
 
     def motion(self, row: int) -> tuple[float, Vec]:
         """The chance that a track stands, and its mean velocity."""
-        chances = self._filters.chances[row]
-        return float(chances[STATIONARY]), tuple(chances.dot(self._filters.states[row, :, VELOCITY, 0]).tolist())
+        mode_probabilities = self._filters.mode_probabilities[row]
+        return float(mode_probabilities[STATIONARY]), tuple(
+            mode_probabilities.dot(self._filters.states[row, :, VELOCITY, 0]).tolist()
+        )
 
     def idle(self, time: float, pose_at: Callable[[str, float], Pose | None]) -> list[Track]:
         """Detectors say nothing when they see nothing. Stand in for the frames that should have come by `time`.
@@ -174,7 +176,7 @@ class Tracker:
         """The sightings have stopped. What was learned of the detectors is kept."""
         frame_s = min((each.frame_s for each in self._detectors.values() if each.frame_s), default=0.0)
         time = round(max(self._time, self._reported) + frame_s, 6)
-        ended = self._end(list(range(len(self._records))), self._filters, time)
+        ended = self._end(list(range(len(self._tracks))), self._filters, time)
         for detector in self._detectors.values():
             detector.last = None
         self._time = self._reported = -math.inf
@@ -184,16 +186,16 @@ class Tracker:
         """For a track that this frame gave a range, by its own id or the detector's: its smoothed position
         with the navigation errors left in, the covariance of the other errors, and its sighting.
         """
-        for row, record in enumerate(self._records):
-            point = record.point
+        for row, track in enumerate(self._tracks):
+            point = track.point
             if (
-                record.track_id
-                and name in (record.track_id, str(record.id))
+                track.track_id
+                and name in (track.track_id, str(track.id))
                 and point
                 and point.ray.pose.time == pose.time
             ):
                 design = measure([Measurement(point, (ZERO, ZERO, ZERO), ZERO)], pose).design[0]
-                covariance = np.tensordot(self._filters.chances[row], self._filters.covariances[row], 1)
+                covariance = np.tensordot(self._filters.mode_probabilities[row], self._filters.covariances[row], 1)
                 return tuple((design @ self._filters.means()[row]).tolist()), design @ covariance @ design.T, point
         return None
 
@@ -203,19 +205,19 @@ class Tracker:
 
     def _predict(
         self, pose: Pose, detections: Sequence[Detection], detector: DetectorModel, commit: bool
-    ) -> tuple[Frame, Filters]:
+    ) -> tuple[Scan, Filters]:
         self._motion.follow(pose)
         lag_s, dt_s = max(self._time - pose.time, 0.0), min(max(pose.time - self._time, 0.0), _LONGEST_S)
         transition, noise = self._motion.step(dt_s, pose.shared, commit)
         filters, unmixed_s = self._filters, min(self._unmixed_s + dt_s, _LONGEST_S)
-        if dt_s and self._records:
+        if dt_s and self._tracks:
             filters = (filters.mixed(switches(round(unmixed_s, 2))) if unmixed_s >= _MIXING_S else filters).predicted(
                 transition, noise
             )
         if commit:
             self._unmixed_s = unmixed_s * (unmixed_s < _MIXING_S)
         apart_m2 = _APART_M**2 if len(self._detectors) > 1 else 0.0
-        return Frame(
+        return Scan(
             pose,
             detections,
             dt_s,
@@ -226,143 +228,143 @@ class Tracker:
             apart_m2,
         ), filters
 
-    def _update(self, frame: Frame, matches: Matches, detector: DetectorModel, disputes: Container[int]) -> None:
+    def _update(self, scan: Scan, matches: Matches, detector: DetectorModel, disputes: Container[int]) -> None:
         if not matches.tracks or matches.comparison is None:
             return
-        rows = slice(None) if len(matches.tracks) == len(self._records) else np.array(matches.tracks)
+        rows = slice(None) if len(matches.tracks) == len(self._tracks) else np.array(matches.tracks)
         self._filters.update(rows, matches.comparison)
-        pose, gap_s = frame.pose, 1.5 * (detector.frame_s or math.inf)
+        pose, gap_s = scan.pose, 1.5 * (detector.frame_s or math.inf)
         for row, column, evidence in zip(matches.tracks, matches.detections, matches.evidence, strict=True):
-            record, detection = self._records[row], frame.detections[column]
-            if record.track_id and pose.time - record.pose.time > gap_s:
-                last = self._detectors[record.pose.rig.name]
-                last.gaps[record.fading()].count(max(last.frames_in(pose.time - record.pose.time) - 1, 1))
-            record.existence.hit(
-                detection.observation, min(evidence, _DISPUTED_FIT) if column in disputes else evidence
-            )
-            record.hit(pose, detection, self._frames)
+            track, detection = self._tracks[row], scan.detections[column]
+            if track.track_id and pose.time - track.pose.time > gap_s:
+                last = self._detectors[track.pose.rig.name]
+                last.gaps[track.fading()].count(max(last.frames_in(pose.time - track.pose.time) - 1, 1))
+            track.existence.hit(detection.observation, min(evidence, _DISPUTED_FIT) if column in disputes else evidence)
+            track.hit(pose, detection, self._frames)
             self._note_range(row, detection)
 
     def _note_range(self, row: int, detection: Detection) -> None:
         """A new triangulation already holds all its bearings, so it replaces the state instead of updating it."""
-        record, pose, solution = self._records[row], detection.ray.pose, detection.solution
+        track, pose, solution = self._tracks[row], detection.ray.pose, detection.solution
         if self._config.errors.constant is None:
-            record.floor = detection.own or record.floor
+            track.floor = detection.own or track.floor
         if point := detection.point:
-            record.bearings_until, record.point = pose.time + _RANGE_LIFE_S, point
+            track.bearings_until, track.point = pose.time + _RANGE_LIFE_S, point
             if point.ground_gradient:
-                view, record.grounded = record.view(pose.rig.name), True
+                view, track.grounded = track.view(pose.rig.name), True
                 view.smoothed = (view.smoothed or SmoothedRay(pose.time, point.ray.direction, point.range_m)).moved_to(
                     point
                 )
-        elif solution and not (record.point and pose.time - record.point.ray.pose.time <= _LASER_RULES_S):
-            if solution is not record.pinned:
+        elif solution and not (track.point and pose.time - track.point.ray.pose.time <= _LASER_RULES_S):
+            if solution is not track.pinned:
                 sensitivity = solution.sensitivity
                 if sensitivity is not None and solution.estimate and self._estimate:
                     sensitivity = sensitivity @ (solution.estimate.columns[:, None] == self._estimate.columns)
                 self._filters.pin(row, solution.ecef, sensitivity, solution.covariance, self._motion.prior(pose.raw))
-            record.pinned, record.existence.fit = solution, max(record.existence.fit, _TRIANGULATED_FIT)
-            record.bearings_until = pose.time + _TRIANGULATION_LIFE_S
+            track.pinned, track.existence.fit = solution, max(track.existence.fit, _TRIANGULATED_FIT)
+            track.bearings_until = pose.time + _TRIANGULATION_LIFE_S
 
     def _miss(self, pose: Pose, detector: DetectorModel, matched: set[int]) -> list[int]:
         """Count a miss for each track that this camera should have seen, or was the last to see. Gives their rows."""
-        if (detector.last is not None and pose.time <= detector.last) or len(matched) == len(self._records):
+        if (detector.last is not None and pose.time <= detector.last) or len(matched) == len(self._tracks):
             return []
-        records, camera = self._records, pose.rig.name
-        missed = [row for row in range(len(records)) if row not in matched]
+        tracks, camera = self._tracks, pose.rig.name
+        missed = [row for row in range(len(tracks)) if row not in matched]
         if len(self._detectors) > 1:
             visible = in_view(self._filters, pose)
             for row in missed:
-                if not visible[row] and records[row].pose.rig is not pose.rig:
-                    records[row].view(camera).look_away()
-            missed = [row for row in missed if visible[row] or records[row].pose.rig is pose.rig]
-            known = [row for row in (*matched, *missed) if visible[row] and records[row].witnesses > 0]
+                if not visible[row] and tracks[row].pose.rig is not pose.rig:
+                    tracks[row].view(camera).look_away()
+            missed = [row for row in missed if visible[row] or tracks[row].pose.rig is pose.rig]
+            known = [row for row in (*matched, *missed) if visible[row] and tracks[row].witnesses > 0]
             if known:
                 detector.count_cover(sum(row in matched for row in known), len(known))
         for row in missed:
-            record, view = records[row], records[row].view(camera)
-            if record.pose.rig is pose.rig:
-                record.existence.miss(view.misses, record.track_id is None)
-                record.missed = True
+            track, view = tracks[row], tracks[row].view(camera)
+            if track.pose.rig is pose.rig:
+                track.existence.miss(view.misses, track.track_id is None)
+                track.missed = True
             view.look(False)
         return missed
 
-    def _start(self, frame: Frame, matched: set[int], detector: DetectorModel) -> int:
+    def _start(self, scan: Scan, matched: set[int], detector: DetectorModel) -> int:
         """A tentative track for each detection that is left, if it has a position."""
-        if len(matched) == len(frame.detections):
+        if len(matched) == len(scan.detections):
             return 0
-        new = [d for column, d in enumerate(frame.detections) if column not in matched and (d.point or d.solution)]
-        room = max(self._config.limits.tracks - len(self._records), 0)
+        new = [d for column, d in enumerate(scan.detections) if column not in matched and (d.point or d.solution)]
+        room = max(self._config.limits.tracks - len(self._tracks), 0)
         if len(new) > room:
             self.dropped["objects_over_track_limit"] += len(new) - room
         if starting := new[:room]:
-            measured = measure([as_it_is(detection) for detection in starting], frame.pose, frame.lag_s, frame.apart_m2)
-            self._filters.start(measured, self._motion.prior(frame.pose))
+            measured = measure([as_it_is(detection) for detection in starting], scan.pose, scan.lag_s, scan.apart_m2)
+            self._filters.start(measured, self._motion.prior(scan.pose))
             for detection in starting:
-                self._records.append(
-                    Record(frame.pose, frame.pose.time, Existence(detector, detection.observation), next(self._serials))
+                self._tracks.append(
+                    TrackState(
+                        scan.pose, scan.pose.time, Existence(detector, detection.observation), next(self._serials)
+                    )
                 )
-                self._records[-1].hit(frame.pose, detection, self._frames)
-                self._note_range(len(self._records) - 1, detection)
+                self._tracks[-1].hit(scan.pose, detection, self._frames)
+                self._note_range(len(self._tracks) - 1, detection)
         return len(new)
 
     def _judge(self, rows: list[int], detector: DetectorModel) -> None:
         """The id is made of the first sighting's time, so that it is new after a restart and the same on replay."""
         detector.refit()
         for row in rows:
-            record = self._records[row]
+            track = self._tracks[row]
             if len(self._detectors) > 1:
-                record.weigh_witnesses(self._detectors)
-            record.existence.judge(record.witnesses)
+                track.score_witnesses(self._detectors)
+            track.existence.judge(track.witnesses)
             if (
-                record.track_id is None
-                and not record.missed
-                and record.probability(detector, 0.0) >= CONFIRM
-                and record.existence.repeats >= _NO_CLUTTER
+                track.track_id is None
+                and not track.missed
+                and track.probability(detector, 0.0) >= CONFIRM
+                and track.existence.repeats >= _NO_CLUTTER
             ):
                 self._named += 1
-                record.track_id = lasting_id(record.born, self._named)
+                track.track_id = lasting_id(track.born, self._named)
 
     def _merge(self, matches: Matches) -> list[int]:
         """Gives the rows that have been absorbed."""
-        pairs = list(duplicates(self._records, matches, self._frames)) if matches.passed_over else []
+        pairs = list(duplicates(self._tracks, matches, self._frames)) if matches.passed_over else []
         for kept, absorbed in pairs:
-            self._records[kept].absorb(self._records[absorbed])
+            self._tracks[kept].absorb(self._tracks[absorbed])
         return [absorbed for _, absorbed in pairs]
 
     def _lost(self, missed: list[int], pose: Pose) -> list[int]:
         """Those that have left the image, and tentative ones that have stayed away."""
         if not missed:
             return []
-        own = [row for row in missed if self._records[row].pose.rig is pose.rig]
+        own = [row for row in missed if self._tracks[row].pose.rig is pose.rig]
         camera = pose.rig.name
         weak = [
-            r for r in own if not self._records[r].track_id and self._records[r].view(camera).misses >= _HOPELESS_MISSES
+            r for r in own if not self._tracks[r].track_id and self._tracks[r].view(camera).misses >= _HOPELESS_MISSES
         ]
-        return weak + self._departed([row for row in own if self._records[row].track_id], self._filters, pose)
+        return weak + self._departed([row for row in own if self._tracks[row].track_id], self._filters, pose)
 
     def _departed(self, rows: list[int], filters: Filters, pose: Pose) -> list[int]:
-        return departed(self._records, rows, filters, pose, self._detectors[pose.rig.name].frame_s) if rows else []
+        return departed(self._tracks, rows, filters, pose, self._detectors[pose.rig.name].frame_s) if rows else []
 
     def _overdue(self, time: float) -> list[int]:
         """Those that have gone unseen for too long. That they never came back is a lesson about the detector."""
         rows, least_s = [], min(self._config.tracking.coast_s, _TENTATIVE_LIFE_S)
-        for row, record in enumerate(self._records):
-            if (unseen_s := time - record.pose.time) > least_s:
-                detector = self._detectors[record.pose.rig.name]
-                most_s = self._config.tracking.coast_s if record.track_id else _TENTATIVE_LIFE_S
+        for row, track in enumerate(self._tracks):
+            if (unseen_s := time - track.pose.time) > least_s:
+                detector = self._detectors[track.pose.rig.name]
+                most_s = self._config.tracking.coast_s if track.track_id else _TENTATIVE_LIFE_S
                 if unseen_s > max(most_s, _LEAST_FRAMES * (detector.frame_s or 0.0)):
                     rows.append(row)
-                    if record.track_id:
-                        detector.gaps[record.fading()].count(None, record.probability(detector, 0.0))
+                    if track.track_id:
+                        detector.gaps[track.fading()].count(None, track.probability(detector, 0.0))
         return rows
 
     def _coast(self, time: float, camera: str, pose: Pose | None) -> list[Track]:
-        step = self._motion.step(dt_s := max(time - self._time, 0.0), self._records[0].pose.shared, commit=False)
+        step = self._motion.step(dt_s := max(time - self._time, 0.0), self._tracks[0].pose.shared, commit=False)
         ahead = self._filters.mixed(switches(self._unmixed_s + dt_s)).predicted(*step)
-        own = [row for row, record in enumerate(self._records) if record.track_id and record.pose.rig.name == camera]
+        own = [row for row, track in enumerate(self._tracks) if track.track_id and track.pose.rig.name == camera]
         over = {*self._overdue(time), *(self._departed(own, ahead, pose) if pose else ())}
-        rows = [row for row, record in enumerate(self._records) if record.track_id and row not in over]
+        rows = [row for row, track in enumerate(self._tracks) if track.track_id and row not in over]
         coasting = self._report(rows, ahead, time, unseen=set(own))
         return self._end(list(over), ahead, time) + coasting
 
@@ -372,25 +374,25 @@ class Tracker:
         named = [
             Standing(row, "ended", 0.0)
             for row in sorted(set(rows))
-            if self._records[row].track_id and self._records[row].published
+            if self._tracks[row].track_id and self._tracks[row].published
         ]
-        ended = reports(self._records, named, filters, self._residual, time, 0.0)
+        ended = reports(self._tracks, named, filters, self._residual, time, 0.0)
         for row in rows:
-            self._records[row].ended = True
-        kept = sorted(set(range(len(self._records))) - set(rows))
+            self._tracks[row].ended = True
+        kept = sorted(set(range(len(self._tracks))) - set(rows))
         self._filters.keep(kept)
-        self._records = [self._records[row] for row in kept]
+        self._tracks = [self._tracks[row] for row in kept]
         return ended
 
     def _report(self, rows: list[int], filters: Filters, time: float, unseen: Container[int] = ()) -> list[Track]:
         standings = []
         for row in rows:
-            record = self._records[row]
-            coasting = record.missed or row in unseen
-            chance = record.probability(self._detectors[record.pose.rig.name], (time - record.pose.time) * coasting)
-            record.chance = chance
+            track = self._tracks[row]
+            coasting = track.missed or row in unseen
+            chance = track.probability(self._detectors[track.pose.rig.name], (time - track.pose.time) * coasting)
+            track.chance = chance
             if chance >= SHOW:
                 standings.append(Standing(row, "coasting" if coasting else "confirmed", chance))
-                record.published = True
+                track.published = True
         self._reported = max(self._reported, time) if rows else self._reported
-        return reports(self._records, standings, filters, self._residual, time, self.longest_coast_s())
+        return reports(self._tracks, standings, filters, self._residual, time, self.longest_coast_s())

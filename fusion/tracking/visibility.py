@@ -9,7 +9,7 @@ from fusion.results import Refusal
 from fusion.tracking.association import apparent_positions
 from fusion.tracking.filters import Filters
 from fusion.tracking.motion import late_noise_m2
-from fusion.tracking.record import Record
+from fusion.tracking.state import TrackState
 
 _ELSEWHERE_S = 1.0  # an object that another camera has seen this lately has not left
 
@@ -18,7 +18,7 @@ def in_view(filters: Filters, pose: Pose) -> list[bool]:
     try:
         lens = pose.rig.lens(pose.zoom)
     except Refusal:
-        return [False] * len(filters.chances)
+        return [False] * len(filters.mode_probabilities)
     visible: list[bool] = pose.rig.in_image(
         *pixel_of(pose, lens, tuple((apparent_positions(filters, pose) - pose.lens).T))
     ).tolist()
@@ -26,20 +26,20 @@ def in_view(filters: Filters, pose: Pose) -> list[bool]:
 
 
 def departed(
-    records: Sequence[Record], rows: list[int], filters: Filters, pose: Pose, frame_s: float | None
+    tracks: Sequence[TrackState], rows: list[int], filters: Filters, pose: Pose, frame_s: float | None
 ) -> list[int]:
     """Of these rows, those that left by their own or the vehicle's travel. A camera that turned away may turn back."""
     places, gone = apparent_positions(filters, pose).tolist(), []
     for row in rows:
-        record, place = records[row], tuple(places[row])
-        unseen_s = pose.time - record.pose.time
+        track, place = tracks[row], tuple(places[row])
+        unseen_s = pose.time - track.pose.time
         if unseen_s > 2.5 * (frame_s or unseen_s):  # it vanished in view: give it the doubt
             place = _towards_axis(pose, place, 2 * math.sqrt(late_noise_m2(unseen_s, pose.shared, 0.0)))
-        others = (view for camera, view in record.views.items() if camera != pose.rig.name)
+        others = (view for camera, view in track.views.items() if camera != pose.rig.name)
         if not (
             any(pose.time - view.time < _ELSEWHERE_S for view in others)
             or sees(pose, place)
-            or sees(record.pose, place, pose.lens)
+            or sees(track.pose, place, pose.lens)
         ):
             gone.append(row)
     return gone

@@ -83,7 +83,7 @@ def test_a_landmark_sharpens_even_a_hover(tmp_path):
     assert inside(with_it) >= 0.82
 
 
-def test_what_was_learned_outlasts_its_anchors_and_the_window_is_bounded(tmp_path):
+def test_what_was_learned_outlasts_its_landmarks_and_the_window_is_bounded(tmp_path):
     """Six minutes round the posts; then they are gone, and a car comes."""
 
     def gone(post):

@@ -9,7 +9,7 @@ _NEAR_S = 5.0
 _KEPT = 64  # at one a second, longer than a log's sightings trail its samples
 
 
-class Excuses:
+class DropoutReasons:
     def __init__(self) -> None:
         self._causes: dict[str, deque[tuple[float, str]]] = {}
 

@@ -29,7 +29,7 @@ _YOUNG_HITS = 20.0  # an object seen this often is twice as likely to vanish for
 
 
 @dataclass(slots=True)
-class View:
+class CameraHistory:
     """One camera's part in a track. `misses` are its frames in a row that should have shown the object and did not."""
 
     detection: Detection | None = None
@@ -53,7 +53,7 @@ class View:
 
 
 @dataclass(slots=True, eq=False)
-class Record:
+class TrackState:
     """`pose` is that of the camera that last saw the object, at that instant.
 
     Bare bearings may sustain it up to `bearings_until`. `point` is its last sighting that had a range,
@@ -72,7 +72,7 @@ class Record:
     chance: float = 1.0
     history: int = 0
     frame: int = 0
-    views: dict[str, View] = field(default_factory=dict)
+    views: dict[str, CameraHistory] = field(default_factory=dict)
     witnesses: float = 0.0
     rivals: dict[int, int] = field(default_factory=dict)
     bearings_until: float = -math.inf
@@ -83,12 +83,12 @@ class Record:
     id: str | int | None = None
     label: str | None = None
     ended: bool = False
-    heir: "Record | None" = None
+    heir: "TrackState | None" = None
     """The track that absorbed it."""
     _votes: dict[str, float] = field(default_factory=dict)
 
-    def view(self, camera: str) -> View:
-        return self.views.get(camera) or self.views.setdefault(camera, View())
+    def view(self, camera: str) -> CameraHistory:
+        return self.views.get(camera) or self.views.setdefault(camera, CameraHistory())
 
     def affinity(self, camera: str, observation: Observation) -> float:
         """Log odds from names, and from a box's height. Each camera's detector has its own ids."""
@@ -130,7 +130,7 @@ class Record:
     def history_at(self, frame: int) -> int:
         return self.history << min(frame - self.frame, 256) & _HISTORY
 
-    def weigh_witnesses(self, detectors: Mapping[str, DetectorModel]) -> None:
+    def score_witnesses(self, detectors: Mapping[str, DetectorModel]) -> None:
         """Log odds from every camera but the one that sees it best, whose ghost it may be.
 
         Each sees a real object as often as its `cover` says, and another's ghost only by coincidence.
@@ -158,7 +158,7 @@ class Record:
         at_edge = max(abs(x_px / width - 0.5), abs(y_px / height - 0.5)) > 0.5 - _EDGE
         return at_edge or self.existence.has_faded(detection.observation)
 
-    def absorb(self, other: "Record") -> None:
+    def absorb(self, other: "TrackState") -> None:
         """Another track has proved to be the same object. The longer-lived one gives its name."""
         other.heir = self
         if other.track_id and (not self.track_id or other.hits > self.hits):

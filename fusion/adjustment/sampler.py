@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion.adjustment.calibration import MAX_ROWS
-from fusion.adjustment.keyframes import Anchor, Keyframe
+from fusion.adjustment.keyframes import Keyframe, Landmark
 from fusion.alignment.camera import CameraState
-from fusion.config.schema import Landmark
+from fusion.config.schema import Landmark as SurveyedLandmark
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose, Rates
@@ -18,7 +18,7 @@ from fusion.tracking.tracker import Followed
 
 MAX_OBJECTS = 100
 _MAX_NAMES = 10_000
-_FIRST_FEW = 3  # each object's first sightings are kept however long the log, so that a glimpse of a landmark counts
+_FIRST_FEW = 3  # each object's first sightings are always kept, so that a glimpse of a surveyed landmark counts
 
 
 class _Look(NamedTuple):
@@ -30,19 +30,19 @@ class _Look(NamedTuple):
     early: bool
 
 
-class _Frame(NamedTuple):
+class _SampledFrame(NamedTuple):
     number: int
     pose: Pose
     rates: Rates
     looks: list[_Look]
 
 
-class Survey:
+class KeyframeSampler:
     """`names` counts every sighting by its id."""
 
     def __init__(self) -> None:
         self.names: Counter[str | None] = Counter()
-        self._frames: list[_Frame] = []
+        self._frames: list[_SampledFrame] = []
         self._count, self._stride, self._rows = 0, 1, 0
 
     def add(
@@ -56,7 +56,7 @@ class Survey:
                 early = self.names[name] <= _FIRST_FEW and len(self.names) <= MAX_OBJECTS
                 looks.append(_Look(detection, name, tracks.get(id(detection)), early))
         if looks := [look for look in looks if look.early or self._count % self._stride == 0][:MAX_OBJECTS]:
-            self._frames.append(_Frame(self._count, pose.raw, camera.rates_around(pose), looks))
+            self._frames.append(_SampledFrame(self._count, pose.raw, camera.rates_around(pose), looks))
             self._rows += _rows(looks)
         self._count += 1
         while self._rows > MAX_ROWS:
@@ -68,7 +68,7 @@ class Survey:
         return set(self.names) == {None} and self.names[None] < 1.5 * self._count
 
     def keyframes(
-        self, landmarks: Mapping[str, Landmark], lags_s: tuple[float, float], focal_sigma: float
+        self, surveyed: Mapping[str, SurveyedLandmark], lags_s: tuple[float, float], focal_sigma: float
     ) -> list[Keyframe]:
         """`lags_s` are what the log's times were corrected by. Beside named objects, unnamed ones are clutter."""
         named, only = set(self.names) != {None}, self.is_of_one_object
@@ -77,15 +77,15 @@ class Survey:
             for look in frame.looks:
                 if (key := look.name if named else "unnamed" if only else look.track) is not None:
                     looks[key].append(look)
-        anchors: dict[int, Anchor] = {}
-        for key in sorted(looks, key=lambda key: (key not in landmarks, -len(looks[key])))[:MAX_OBJECTS]:
+        landmarks: dict[int, Landmark] = {}
+        for key in sorted(looks, key=lambda key: (key not in surveyed, -len(looks[key])))[:MAX_OBJECTS]:
             detections = [look.detection for look in looks[key]]
             time = detections[len(detections) // 2].ray.pose.time
-            if isinstance(key, str) and key in landmarks:
-                anchors |= dict.fromkeys(map(id, looks[key]), Anchor.of_landmark(key, landmarks[key], time))
+            if isinstance(key, str) and key in surveyed:
+                landmarks |= dict.fromkeys(map(id, looks[key]), Landmark.from_survey(key, surveyed[key], time))
             elif len(detections) > 1:
-                anchors |= dict.fromkeys(
-                    map(id, looks[key]), Anchor(key, _first_guess(detections), time, standing=True)
+                landmarks |= dict.fromkeys(
+                    map(id, looks[key]), Landmark(key, _first_guess(detections), time, standing=True)
                 )
         keyframes = []
         for _, pose, rates, seen in self._frames:
@@ -93,8 +93,8 @@ class Survey:
             keyframes.append(keyframe := Keyframe(dataclasses.replace(pose, lags_s=total_s), 0))
             keyframe.set_rates(rates)
             for look in seen:
-                if id(look) in anchors:
-                    keyframe.add(anchors[id(look)], look.detection, focal_sigma)
+                if id(look) in landmarks:
+                    keyframe.add(landmarks[id(look)], look.detection, focal_sigma)
         return [keyframe for keyframe in keyframes if keyframe.sightings]
 
     def _thin(self) -> None:
@@ -117,8 +117,8 @@ def _first_guess(detections: Sequence[Detection]) -> Array:
     across, weights = np.eye(3) - directions[:, :, None] * directions[:, None, :], np.ones((len(detections), 1, 1))
     ahead = lenses[0] + 1000 * directions[0]  # where parallel bearings end up
     for _ in range(10):
-        pull = np.matvec(weights * across, lenses - ahead).sum(axis=0)
-        place: Array = ahead + np.linalg.solve((weights * across).sum(axis=0) + 1e-9 * np.eye(3), pull)
+        information_vector = np.matvec(weights * across, lenses - ahead).sum(axis=0)
+        place: Array = ahead + np.linalg.solve((weights * across).sum(axis=0) + 1e-9 * np.eye(3), information_vector)
         apart = np.linalg.norm(np.matvec(across, place - lenses), axis=1)
         weights = 1 / (1 + (apart / (np.median(apart) + 1e-6))[:, None, None] ** 2)
     return place
