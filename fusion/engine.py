@@ -23,7 +23,7 @@ from fusion.geodesy.algebra import Vec
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection, Located, Locator
-from fusion.geolocation.pose import Pose
+from fusion.geolocation.pose import Pose, correct
 from fusion.geolocation.ray import Point
 from fusion.objects.finder import Finder
 from fusion.objects.shots import BURST_GAP_S
@@ -139,7 +139,7 @@ class Engine:
         return self._numbered(step).results
 
     def corrected(self, pose: Pose) -> Pose:
-        return self._estimate.correct(pose)
+        return correct(pose, self._estimate)
 
     def advance(self, now: float) -> list[Result]:
         """Live: let time pass. It need be called only at `next_deadline`."""
@@ -241,13 +241,13 @@ class Engine:
     def pose_at(self, camera: str, time: float) -> Pose | None:
         """Corrected, if the samples at hand cover that instant."""
         pose = self.aligner.sensors.pose_or_none(camera, time)
-        return pose and self._estimate.correct(pose)
+        return pose and correct(pose, self._estimate)
 
     def _locate(self, frame: Frame) -> Step:
-        pose, locator = self._estimate.correct(frame.pose), self.locators[frame.pose.rig.name]
+        pose, locator = correct(frame.pose, self._estimate), self.locators[frame.pose.rig.name]
         located = [locator.locate_alone(pose, sighting) for sighting in frame.ranged]
         if frame.unranged:
-            shot = frame.shot and frame.shot._replace(pose=self._estimate.correct(frame.shot.pose))
+            shot = frame.shot and frame.shot._replace(pose=correct(frame.shot.pose, self._estimate))
             located += locator.locate_together(pose, frame.unranged, shot)
         detections = self._parts.pop((pose.rig.name, pose.time), [])
         detections += [each.detection for each in located if each.detection]
@@ -304,7 +304,7 @@ class Engine:
 
     def _glance(self, camera: str, time: float) -> Pose | None:
         pose = self.aligner.sensors.cameras[camera].glance(time)
-        return pose and self._estimate.correct(pose)
+        return pose and correct(pose, self._estimate)
 
     def _all_news(self) -> list[Result]:
         return [*self.finder.news(self._time, last=True), *self.mapper.news(self._time, last=True)]

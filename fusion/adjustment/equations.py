@@ -61,7 +61,7 @@ class Poses:
         self.slots[:, OF_VEHICLE:] += OF_CAMERA * np.array([keyframe.camera for keyframe in keyframes])[:, None]
 
     def corrected(self, corrections: Array) -> tuple[Array, Array, Array]:
-        """The lenses and axes, by `Estimate.correct`'s steps and each one's own error; and the designs, turned too."""
+        """The lenses and axes, by `pose.correct`'s steps and each one's own error; and the designs, turned too."""
         linear = corrections[self.slots]
         boresights = linear[:, BORESIGHT].copy()
         linear[:, BORESIGHT] = 0.0

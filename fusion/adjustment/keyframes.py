@@ -13,9 +13,9 @@ from fusion.geodesy.algebra import ZERO, Vec, add, apply, cross, dot, norm, scal
 from fusion.geodesy.ellipsoid import ned_axes, to_ecef, to_geodetic
 from fusion.geodesy.evaluate import Array
 from fusion.geodesy.geoid import separation
-from fusion.geolocation.corrections import GROUPS, design_of
+from fusion.geolocation.corrections import GROUPS
 from fusion.geolocation.locator import Detection
-from fusion.geolocation.pose import Pose, Rates
+from fusion.geolocation.pose import Pose, Rates, design_of
 from fusion.terrain.ground import Ground
 
 _SIZE_M = 0.05  # the point that is picked on an object moves as it is seen from other sides

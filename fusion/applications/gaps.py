@@ -9,7 +9,7 @@ from msgspec import Struct
 from fusion.geodesy import ecef_to_geodetic, geodetic_to_ecef, ned_from_ecef
 from fusion.geodesy.algebra import Vec
 from fusion.geodesy.evaluate import DEG, Array, wrap_360
-from fusion.geolocation.corrections import kept_after
+from fusion.geolocation.pose import kept_after
 from fusion.geolocation.ray import Point
 from fusion.geolocation.uncertainty import covariance_of
 from fusion.results import Fix, Track

@@ -3,14 +3,13 @@
 import dataclasses
 import itertools
 import math
-from dataclasses import dataclass
-from enum import IntEnum
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fusion.adjustment.priors import Priors
+from fusion.applications.coverage_map import Cover, Coverage
 from fusion.applications.stance import Location, Stance, on_ground, with_terrain
 from fusion.config import Config
 from fusion.geodesy import ecef_to_geodetic, ned_to_aer, ned_to_body
@@ -27,7 +26,7 @@ from fusion.geodesy.algebra import (
 )
 from fusion.geodesy.evaluate import RAD, Array
 from fusion.geolocation.budget import RANGE_M, sigma
-from fusion.geolocation.pose import Pose, pixel_of
+from fusion.geolocation.pose import Pose, correct, pixel_of
 from fusion.geolocation.ray import Point, Ray
 from fusion.geolocation.rig import in_sector
 from fusion.geolocation.uncertainty import ce90s, covariance_of
@@ -36,51 +35,6 @@ from fusion.terrain.sight import Spots, in_sight, look
 
 MAX_CELLS = 801
 """A side of the map, at most. A larger area gets larger cells."""
-
-
-class Cover(IntEnum):
-    NO_DATA = 0
-    VISIBLE = 1
-    BEHIND_TERRAIN = 2
-    BEYOND_LIMITS = 3
-    MASKED = 4
-
-
-@dataclass(frozen=True, slots=True)
-class Coverage:
-    """Square maps, north up, on an azimuthal equidistant projection about the `lens`.
-
-    `cover` holds Cover's values, and `ce90_m` is NaN where the ground is not visible. A blind arc is
-    a run of true bearings, clockwise, along which the limits and masks hide all the ground.
-    """
-
-    lens: Vec
-    cell_m: float
-    method: str
-    hae_m: Array
-    cover: NDArray[np.uint8]
-    ce90_m: Array
-    blind_arcs_deg: list[tuple[int, int]]
-
-    def summary(self) -> dict[str, object]:
-        known, seen = max(int(np.count_nonzero(self.cover)), 1), self.ce90_m[self.cover == Cover.VISIBLE]
-        shares = {
-            kind.name.lower(): round(int(np.count_nonzero(self.cover == kind)) / known, 4) for kind in list(Cover)[1:]
-        }
-        return {
-            "cell_m": round(self.cell_m, 2),
-            "visible_km2": round(seen.size * self.cell_m**2 / 1e6, 3),
-            "shares": shares,
-            "blind_arcs_deg": self.blind_arcs_deg,
-            "method": self.method,
-            "median_ce90_m": round(float(np.median(seen)), 1) if seen.size else None,
-        }
-
-    def save(self, path: str | Path) -> None:
-        """As GeoTIFF (.tif), GeoJSON (.geojson) or a picture (.png)."""
-        from fusion.applications.coverage_files import save
-
-        save(self, Path(path))
 
 
 def coverage(
@@ -98,7 +52,7 @@ def coverage(
     config, ground = with_terrain(terrain)
     stance = Stance(config, on_ground(ground, place, above_m), attitude_deg, camera)
     pose = stance.pose()
-    pose = Priors(config, [stance.rig.name]).estimate(pose.unstated).correct(pose)
+    pose = correct(pose, Priors(config, [stance.rig.name]).estimate(pose.unstated))
     lens = on_ground(ground, ecef_to_geodetic(*pose.lens), 0.0)
     half = min(math.ceil(radius_m / ground.cell_m), MAX_CELLS // 2)
     east_m, north_m = np.meshgrid(

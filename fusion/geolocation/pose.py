@@ -1,18 +1,33 @@
-"""A camera's place and direction at an instant, with every error that is known by then."""
+"""A camera's place and direction at an instant, with every error that is known by then, and how corrections move it."""
 
+import dataclasses
+import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from drivers.messages import Gimbal, Range
-from fusion.geodesy.algebra import ZERO, Mat, Quat, Vec, apply, sub
+from fusion.geodesy.algebra import ZERO, Mat, Quat, Vec, add, apply, apply_inverse, cross, matrix_of, sub, transpose
 from fusion.geodesy.evaluate import Array, Real
 from fusion.geodesy.lens import Lens
 from fusion.geolocation.budget import Unstated
+from fusion.geolocation.corrections import (
+    CLOCK,
+    FOCAL,
+    MOVES,
+    POSE,
+    SLOTS,
+    TIME,
+    CameraCorrections,
+    Estimate,
+    inverse_rotation,
+)
 from fusion.geolocation.rig import Rig
 from fusion.results import Refusal
 
-if TYPE_CHECKING:
-    from fusion.geolocation.corrections import Estimate
+_SCALES = np.eye(SLOTS)[-MOVES:] * (np.arange(MOVES) >= POSE.stop)[:, None]
+_ALL_NEW = (1.0, 1.0, 1.0, 1.0)
 
 
 class Shared(NamedTuple):
@@ -46,12 +61,12 @@ class Residual(NamedTuple):
     """What a pose was corrected by, and the error that this leaves.
 
     `design` says how each of the estimate's columns moves the camera, and `covariance` is that of the camera's
-    movement; see `corrections.design_of`. `renewed` is the share of each variance in `Shared` that has arisen
+    movement; see `design_of`. `renewed` is the share of each variance in `Shared` that has arisen
     since the estimate, and so is not in it.
     """
 
     raw: "Pose"
-    estimate: "Estimate"
+    estimate: Estimate
     design: Array
     covariance: Array
     renewed: tuple[float, float, float, float]
@@ -116,3 +131,72 @@ def sees(pose: Pose, point: Vec, lens_at: Vec | None = None) -> bool:
     except Refusal:
         return True
     return bool(pose.rig.in_image(*pixel_of(pose, lens, sub(point, lens_at or pose.lens))))
+
+
+def design_of(pose: Pose) -> Array:
+    """The moves of a camera (rows) that one unit of each slot (columns) makes."""
+    north, east, down = axes = pose.ned_from_ecef
+    (forward, right, below), rates, arm = pose.camera_from_ecef, pose.rates, sub(pose.lens, pose.antenna)
+    body = [apply_inverse(axes, axis) for axis in transpose(matrix_of(pose.ned_from_body))] if pose.on_mount else None
+    nose, wing, keel = body or (ZERO, ZERO, ZERO)
+    clock_velocity, clock_turn = rates.by_clock
+    # fmt: off
+    columns: list[float] = [
+        *north, *ZERO,  *east, *ZERO,  *down, *ZERO,
+        *ZERO, *north,  *ZERO, *east,  *ZERO, *down,
+        *ZERO, *down,  -down[0], -down[1], -down[2], *ZERO,
+        *cross(arm, forward), *forward,  *cross(arm, right), *right,  *cross(arm, below), *below,
+        *cross(arm, nose), *nose,  *cross(arm, wing), *wing,  *cross(arm, keel), *keel,
+        *add(rates.velocity, cross(arm, rates.turn)), *rates.turn,
+        *add(clock_velocity, cross(arm, clock_turn)), *clock_turn,
+    ]
+    # fmt: on
+    design: Array = _SCALES.copy()
+    design[POSE, :FOCAL] = np.array(columns).reshape(FOCAL, -1).T
+    return design
+
+
+def kept_after(elapsed_s: float, shared: Shared) -> tuple[float, float]:
+    """The correlation of the position's drift, and of the attitude's, across a time."""
+    return math.exp(-abs(elapsed_s) / shared.position_s), math.exp(-abs(elapsed_s) / shared.attitude_s)
+
+
+def correct(pose: Pose, estimate: Estimate) -> Pose:
+    """A raw pose with the estimate's mean applied, and its covariance as its `residual`."""
+    if not len(estimate.columns):
+        return pose
+    camera, design, renewed = estimate.by_camera[pose.rig.name], design_of(pose), _ALL_NEW
+    if estimate.since > -math.inf:
+        position, attitude = kept_after(pose.time - estimate.since, pose.shared)
+        design[:, :3] *= position
+        design[:, 3:6] *= attitude
+        horizontal, vertical, tilt, yaw = (
+            1.0 - (kept * min(then / now, 1.0)) ** 2 if now else 1.0
+            for kept, then, now in zip(
+                (position, position, attitude, attitude), estimate.drift_sigmas, pose.shared, strict=False
+            )
+        )
+        renewed = horizontal, vertical, tilt, yaw
+    selected = design.dot(camera.select)
+    corrected = dataclasses.replace(pose)
+    corrected.residual = Residual(
+        pose, estimate, selected, selected.dot(estimate.column_covariance).dot(selected.T), renewed
+    )
+    if estimate.is_nonzero or pose.lags_s != camera.lags_s:
+        _move(corrected, camera, design)
+    return corrected
+
+
+def _move(pose: Pose, camera: CameraCorrections, design: Array) -> None:
+    moves = design.dot(camera.linear)
+    if pose.lags_s != camera.lags_s:
+        moves += design[:, TIME : CLOCK + 1].dot(np.subtract(camera.lags_s, pose.lags_s))
+    x, y, z, *turn, focal, aspect, ranges = moves.tolist()
+    about: Vec = turn[0], turn[1], turn[2]
+    shift = add((x, y, z), cross(about, sub(pose.lens, pose.antenna)))
+    pose.lens, pose.antenna = add(pose.lens, shift), add(pose.antenna, shift)
+    turned = camera.corrected_from_camera.dot(pose.camera_from_ecef).dot(inverse_rotation(about))
+    pose.camera_from_ecef = tuple(map(tuple, turned.tolist()))  # type: ignore[assignment]
+    pose.focal_scale *= 1 + focal
+    pose.aspect_scale *= 1 + aspect
+    pose.range_scale *= 1 + ranges

@@ -26,7 +26,7 @@ from fusion.geodesy.algebra import (
 from fusion.geodesy.evaluate import Array
 from fusion.geodesy.frames import aer_of
 from fusion.geolocation.corrections import Estimate
-from fusion.geolocation.pose import Pose
+from fusion.geolocation.pose import Pose, correct
 from fusion.geolocation.rig import in_sector
 from fusion.geolocation.uncertainty import covariance_of
 from fusion.results import Refusal
@@ -49,7 +49,7 @@ class Ray:
         old = self.pose
         if old.residual and old.residual.estimate is estimate:
             return self
-        new, (forward, right, down) = estimate.correct(old.raw), apply(old.camera_from_ecef, self.direction)
+        new, (forward, right, down) = correct(old.raw, estimate), apply(old.camera_from_ecef, self.direction)
         direction = unit(
             (forward * new.focal_scale / old.focal_scale, right, down * old.aspect_scale / new.aspect_scale)
         )

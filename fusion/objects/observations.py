@@ -15,7 +15,8 @@ import numpy as np
 from fusion.geodesy.algebra import Mat, Vec
 from fusion.geodesy.ellipsoid import ned_axes, to_ecef
 from fusion.geodesy.evaluate import Array
-from fusion.geolocation.corrections import DRIFT, Estimate, design_of, slots_of
+from fusion.geolocation.corrections import DRIFT, Estimate, slots_of
+from fusion.geolocation.pose import design_of
 from fusion.geolocation.ray import Point
 from fusion.geolocation.triangulation import Solution
 from fusion.geolocation.uncertainty import with_floor

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fusion.geodesy.evaluate import Array
-from fusion.geolocation.corrections import DRIFT, GROUPS, MOVES, POSE, Estimate, design_of, kept_after, slots_of
-from fusion.geolocation.pose import Pose
+from fusion.geolocation.corrections import DRIFT, GROUPS, MOVES, POSE, Estimate, slots_of
+from fusion.geolocation.pose import Pose, design_of, kept_after
 from fusion.tracking.filters import Filters
 from fusion.tracking.motion import DRIFTS, MODELS, POSITION, SIZE
 

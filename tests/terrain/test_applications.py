@@ -10,7 +10,7 @@ from pytest import approx
 
 import fusion
 from fusion import Fix
-from fusion.applications.sensitivity import Cover
+from fusion.applications.coverage_map import Cover
 from fusion.geodesy import geoid_height
 from tests.bench import CAMERA, HOME, Bench
 from tests.parts import ROOT, command, json_lines, program, stop, until

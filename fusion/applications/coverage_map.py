@@ -1,17 +1,69 @@
-"""A coverage map as GeoTIFF, GeoJSON and a picture."""
+"""A coverage map, and how it is saved as GeoTIFF, GeoJSON and a picture."""
 
 import itertools
 import json
 from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from drivers.extras import require
-from fusion.applications.sensitivity import Cover, Coverage
 from fusion.config import ConfigError
 from fusion.exports.files import whole_file
+from fusion.geodesy.algebra import Vec
+from fusion.geodesy.evaluate import Array
+
+
+class Cover(IntEnum):
+    NO_DATA = 0
+    VISIBLE = 1
+    BEHIND_TERRAIN = 2
+    BEYOND_LIMITS = 3
+    MASKED = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Coverage:
+    """Square maps, north up, on an azimuthal equidistant projection about the `lens`.
+
+    `cover` holds Cover's values, and `ce90_m` is NaN where the ground is not visible. A blind arc is
+    a run of true bearings, clockwise, along which the limits and masks hide all the ground.
+    """
+
+    lens: Vec
+    cell_m: float
+    method: str
+    hae_m: Array
+    cover: NDArray[np.uint8]
+    ce90_m: Array
+    blind_arcs_deg: list[tuple[int, int]]
+
+    def summary(self) -> dict[str, object]:
+        known, seen = max(int(np.count_nonzero(self.cover)), 1), self.ce90_m[self.cover == Cover.VISIBLE]
+        shares = {
+            kind.name.lower(): round(int(np.count_nonzero(self.cover == kind)) / known, 4) for kind in list(Cover)[1:]
+        }
+        return {
+            "cell_m": round(self.cell_m, 2),
+            "visible_km2": round(seen.size * self.cell_m**2 / 1e6, 3),
+            "shares": shares,
+            "blind_arcs_deg": self.blind_arcs_deg,
+            "method": self.method,
+            "median_ce90_m": round(float(np.median(seen)), 1) if seen.size else None,
+        }
+
+    def save(self, path: str | Path) -> None:
+        """As GeoTIFF (.tif), GeoJSON (.geojson) or a picture (.png)."""
+        path = Path(path)
+        if path.suffix.lower() not in FORMATS:
+            raise ConfigError(f"{path}: the extension must be one of {', '.join(FORMATS)}")
+        with whole_file(path) as file:
+            FORMATS[path.suffix.lower()](self, file)
+
 
 BANDS_M = (0, 5, 10, 20, 50, 100, 200)
 _BAND_COLOURS = ("#00714f", "#3ba55d", "#9bcb52", "#f2dc4b", "#f6a13c", "#e2642f", "#b3262b")
@@ -96,10 +148,3 @@ FORMATS: dict[str, Callable[[Coverage, BinaryIO], None]] = {
     ".geojson": _geojson,
     ".png": _picture,
 }
-
-
-def save(coverage: Coverage, path: Path) -> None:
-    if path.suffix.lower() not in FORMATS:
-        raise ConfigError(f"{path}: the extension must be one of {', '.join(FORMATS)}")
-    with whole_file(path) as file:
-        FORMATS[path.suffix.lower()](coverage, file)
