@@ -268,7 +268,7 @@ class Engine:
         ):
             owners = self.tracker.preview(step.pose, early)
         for fix, _, detection in step.located if owners else ():
-            if type(fix) is Fix and (owner := owners.get(id(detection))):
+            if type(fix) is Fix and detection and (owner := owners.get(detection)):
                 fix.track_id = owner.track_id
                 if owner.contradicts:
                     fix.flags = (*fix.flags, "contradicts_track")

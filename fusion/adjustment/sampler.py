@@ -48,13 +48,13 @@ class KeyframeSampler:
     def add(
         self, pose: Pose, detections: Sequence[Detection], followed: Sequence[Followed], camera: CameraState
     ) -> None:
-        tracks, looks = {id(each.detection): each.track for each in followed if each.confirmed}, []
+        tracks, looks = {each.detection: each.track for each in followed if each.confirmed}, []
         for detection in detections:
             name = None if detection.observation.id is None else str(detection.observation.id)
             if name in self.names or len(self.names) < _MAX_NAMES:
                 self.names[name] += 1
                 early = self.names[name] <= _FIRST_FEW and len(self.names) <= MAX_OBJECTS
-                looks.append(_Look(detection, name, tracks.get(id(detection)), early))
+                looks.append(_Look(detection, name, tracks.get(detection), early))
         if looks := [look for look in looks if look.early or self._count % self._stride == 0][:MAX_OBJECTS]:
             self._frames.append(_SampledFrame(self._count, pose.raw, camera.rates_around(pose), looks))
             self._rows += _rows(looks)
@@ -77,24 +77,22 @@ class KeyframeSampler:
             for look in frame.looks:
                 if (key := look.name if named else "unnamed" if only else look.track) is not None:
                     looks[key].append(look)
-        landmarks: dict[int, Landmark] = {}
+        landmarks: dict[Detection, Landmark] = {}
         for key in sorted(looks, key=lambda key: (key not in surveyed, -len(looks[key])))[:MAX_OBJECTS]:
             detections = [look.detection for look in looks[key]]
             time = detections[len(detections) // 2].ray.pose.time
             if isinstance(key, str) and key in surveyed:
-                landmarks |= dict.fromkeys(map(id, looks[key]), Landmark.from_survey(key, surveyed[key], time))
+                landmarks |= dict.fromkeys(detections, Landmark.from_survey(key, surveyed[key], time))
             elif len(detections) > 1:
-                landmarks |= dict.fromkeys(
-                    map(id, looks[key]), Landmark(key, _first_guess(detections), time, standing=True)
-                )
+                landmarks |= dict.fromkeys(detections, Landmark(key, _first_guess(detections), time, standing=True))
         keyframes = []
         for _, pose, rates, seen in self._frames:
             total_s = pose.lags_s[0] + lags_s[0], pose.lags_s[1] + lags_s[1]
             keyframes.append(keyframe := Keyframe(dataclasses.replace(pose, lags_s=total_s), 0))
             keyframe.set_rates(rates)
             for look in seen:
-                if id(look) in landmarks:
-                    keyframe.add(landmarks[id(look)], look.detection, focal_sigma)
+                if look.detection in landmarks:
+                    keyframe.add(landmarks[look.detection], look.detection, focal_sigma)
         return [keyframe for keyframe in keyframes if keyframe.sightings]
 
     def _thin(self) -> None:

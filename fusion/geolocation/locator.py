@@ -36,11 +36,11 @@ _SHORE_M = -2.0  # models have the sea at 0, give or take a geoid and a tide; lo
 Sighting = Observation | Range
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Detection:
     """An observation as the tracker takes it: a `point`, or a bare ray.
 
-    `white` and `own` are the point's two `covariances`.
+    `white` and `own` are the point's two `covariances`. It is compared and hashed by identity.
     """
 
     observation: Observation

@@ -15,8 +15,7 @@ class Owner(NamedTuple):
     contradicts: bool = False
 
 
-Owners = dict[int, Owner]
-"""By the `id` of the detection."""
+Owners = dict[Detection, Owner]
 
 
 def disputed(filters: Filters, tracks: Sequence[TrackState], scan: Scan, matches: Matches) -> dict[int, int]:
@@ -44,11 +43,11 @@ def owners_of(
     """`started` are the rows of tracks that this frame began."""
     detections, camera = scan.detections, scan.pose.rig.name
     pairs = zip(matches.tracks, matches.detections, strict=True)
-    owners = {id(detections[column]): Owner(name) for row, column in pairs if (name := tracks[row].track_id)}
+    owners = {detections[column]: Owner(name) for row, column in pairs if (name := tracks[row].track_id)}
     for column, row in disputes.items():
         if name := tracks[row].track_id:
-            owners.setdefault(id(detections[column]), Owner(name, contradicts=True))
+            owners.setdefault(detections[column], Owner(name, contradicts=True))
     for row in started:
-        if name := tracks[row].track_id:
-            owners.setdefault(id(tracks[row].view(camera).detection), Owner(name))
+        if (name := tracks[row].track_id) and (detection := tracks[row].view(camera).detection):
+            owners.setdefault(detection, Owner(name))
     return owners

@@ -114,8 +114,8 @@ class Tracker:
         scan, filters = self._predict(pose, detections, self._detectors[pose.rig.name], commit=False)
         matches = associate(filters, self._tracks, scan)
         owners = owners_of(self._tracks, scan, matches, disputed(filters, self._tracks, scan, matches))
-        contested = {id(detections[column]) for _, column, evidence in matches.passed_over if evidence > 0}
-        return {key: owner for key, owner in owners.items() if key not in contested}
+        contested = {detections[column] for _, column, evidence in matches.passed_over if evidence > 0}
+        return {detection: owner for detection, owner in owners.items() if detection not in contested}
 
     def adopt(self, estimate: Estimate) -> None:
         """The frames to come are corrected by this."""
