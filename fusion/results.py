@@ -10,6 +10,9 @@ Origin: TypeAlias = Literal["track", "marked", "laser", "bearings"]
 FLEET = "fleet"
 """The platform of what `fusion fleet` publishes."""
 Verdict: TypeAlias = Literal["confirmed", "dismissed"]
+Field: TypeAlias = Literal["name", "note", "verdict", "split"]
+WordId: TypeAlias = Annotated[str, Meta(pattern=r"^\d{1,16}-[a-z]{1,8}-[0-9a-z-]{1,32}$")]
+MAX_REVISION = 2**53
 
 REASONS = {
     "no_position": "No GPS position at that instant",
@@ -109,12 +112,41 @@ class Track(_Published, kw_only=True):
     apparent_m: tuple[float, float] | None = None
 
 
+class Member(Struct, frozen=True, gc=False, omit_defaults=True):
+    """One of the finds that a find is made of, with its `key` as PLATFORM/FIND_ID.
+
+    `time` is when it was last seen, and `changed` when it last set off or took another label. Where there are
+    several, `place` is its own latitude, longitude, height above the ellipsoid and CE90.
+    """
+
+    key: str
+    callsign: str
+    time: float
+    changed: float = 0.0
+    place: tuple[float, float, float, float] | None = None
+
+
+class Word(Struct, frozen=True, gc=False):
+    """One thing that one person said. `about` has the keys of the members that they saw, each with its `time` then.
+
+    The `value` of a split is the key of the member that is something else.
+    """
+
+    id: WordId
+    field: Field
+    value: Annotated[str, Meta(max_length=1000)]
+    by: Annotated[str, Meta(max_length=80)] = ""
+    time: float = 0.0
+    about: Annotated[dict[Annotated[str, Meta(max_length=200)], float], Meta(max_length=1000)] = {}
+
+
 class Find(_Published, kw_only=True):
     """One object, for good. `time` is when it was last seen, and `updated` when this message was made.
 
-    `number` is short enough for a radio. `beside` are the numbers of near finds that were seen in one frame with it.
-    `name`, `note` and `verdict` are from the mark with that `revision`. A fleet's find says which vehicles it was
-    `seen_by`, and its `parts` are their finds, as PLATFORM/FIND_ID.
+    `callsign` is for the radio, and `number` counts one platform's finds. `beside` are the numbers of near finds that
+    were seen in one frame with it. `name`, `note` and `verdict` sum up its `words`, and `conflicts` are those of the
+    three on which people disagree. `replaced` are the ids of words that no longer count. A fleet's find says which
+    vehicles it was `seen_by`, and its `parts` are their finds, as PLATFORM/FIND_ID.
     """
 
     find_id: str
@@ -143,16 +175,47 @@ class Find(_Published, kw_only=True):
     revision: int = 0
     seen_by: tuple[str, ...] = ()
     parts: tuple[str, ...] = ()
+    callsign: str = ""
+    search_id: str = ""
+    members: tuple[Member, ...] = ()
+    words: tuple[Word, ...] = ()
+    replaced: tuple[WordId, ...] = ()
+    conflicts: tuple[Field, ...] = ()
 
 
 class Mark(_Published, kw_only=True):
-    """A person's word on a find. Of two, the one with the higher `revision` counts."""
+    """People's word on a find: all its `words` and `replaced` ones as the sender knows them.
+
+    Without those it is a plain mark: the name, note and verdict as they should be, with a `revision` one above the
+    find's.
+    """
 
     find_id: Annotated[str, Meta(pattern=r"^[\w-]{1,64}$")]
-    revision: Annotated[int, Meta(ge=1, le=2**53)]
+    revision: Annotated[int, Meta(ge=1, le=MAX_REVISION)]
     name: Annotated[str, Meta(max_length=80)] = ""
     note: Annotated[str, Meta(max_length=1000)] = ""
     verdict: Verdict | None = None
+    words: tuple[Word, ...] = ()
+    replaced: tuple[WordId, ...] = ()
+
+
+class Cleared(Struct, frozen=True, gc=False):
+    """A search that was given up. Its finds that were seen after `time`, or numbered after `number`, were unknown to
+    whoever cleared it, and stay.
+    """
+
+    platform: str
+    search_id: str
+    time: float = 1e10
+    number: int = MAX_REVISION
+
+
+class Search(_Published, kw_only=True):
+    """Which search a platform is on, the last number given in it, and which have been `cleared`."""
+
+    search_id: str
+    last_number: Annotated[int, Meta(ge=0, le=MAX_REVISION)] = 0
+    cleared: tuple[Cleared, ...] = ()
 
 
 class Removed(_Published, kw_only=True):
@@ -198,6 +261,7 @@ class Searched(_Published, kw_only=True):
 
     tile: str
     layers: list[Layer]
+    search_id: str = ""
 
 
 class Rejected(_Published, kw_only=True):
@@ -221,10 +285,14 @@ class Rejected(_Published, kw_only=True):
 
 
 class Status(_Published, kw_only=True):
-    """Whether the program runs. `lost` is the broker's word, and has the time of the connection."""
+    """Whether the program runs. `lost` is the broker's word, and has the time of the connection.
+
+    `since` is when this run first reached the broker. Of two programs with one id, the later gives way.
+    """
 
     state: Literal["online", "offline", "lost"]
     replay: bool = False
+    since: float | None = None
 
 
 class SourceHealth(Struct, kw_only=True):
@@ -275,7 +343,7 @@ class Health(_Published, kw_only=True):
     adjustment: Adjustment | None = None
 
 
-Lasting: TypeAlias = Find | Searched
+Lasting: TypeAlias = Find | Searched | Search
 """What is kept for the whole of a search."""
 Result: TypeAlias = Platform | Fix | Track | Rejected | Footprint | Lasting | Removed
 Published: TypeAlias = Result | Status | Health | Mark
@@ -290,4 +358,6 @@ def leaf_of(message: Lasting | Removed) -> str:
     """What a later message must share with it to replace it, among one platform's."""
     if isinstance(message, Removed):
         return f"{message.kind}/{message.key}"
+    if isinstance(message, Search):
+        return "search"
     return f"find/{message.find_id}" if isinstance(message, Find) else f"searched/{message.tile}"

@@ -56,12 +56,15 @@ class Platform(_Section, frozen=True):
     assumed_msl_m: Number | None = None
     heading_offset_deg: Degrees = 0.0
     height_offset_m: Annotated[float, Meta(ge=-1000, le=1000)] = 0.0
+    callsign: str | None = None
 
     def __post_init__(self) -> None:
         try:
             check_name(self.id)
         except ValueError as error:
             raise ValueError(f"id: {error}") from None
+        if self.callsign is not None and not re.fullmatch(r"\w([\w -]{0,22}[\w-])?", self.callsign):
+            raise ValueError(f'callsign is {self.callsign!r}; give up to 24 letters, digits and dashes, such as "B"')
 
 
 class Source(Settings, frozen=True, kw_only=True):

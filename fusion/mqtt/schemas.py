@@ -12,7 +12,7 @@ from fusion.results import Published, Removed
 PUBLISHED = {cls.__name__.lower(): cls for cls in get_args(Published) if cls is not Removed}
 TYPES = {cls.__name__.lower(): cls for cls in (*get_args(Published), *get_args(Message))}
 _KEYS = {"track": "track_id", "find": "find_id", "mark": "find_id", "searched": "tile"}
-_RETAINED = ("status", *_KEYS)
+_RETAINED = ("status", "search", *_KEYS)
 _AT_LEAST_ONCE = ("fix", *_RETAINED)
 
 

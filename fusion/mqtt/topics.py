@@ -1,12 +1,12 @@
 """MQTT topics."""
 
-from fusion.results import Find, Mark, Published, Removed, Searched, Track, leaf_of
+from fusion.results import Lasting, Mark, Published, Removed, Track, leaf_of
 
 ROOT = "fusion/v1"
 
 
 def topic_of(message: Published) -> str:
-    if isinstance(message, Find | Searched | Removed):
+    if isinstance(message, Lasting | Removed):
         return f"{ROOT}/{message.platform}/{leaf_of(message)}"
     topic = f"{ROOT}/{message.platform}/{type(message).__name__.lower()}"
     if isinstance(message, Mark):
