@@ -1,6 +1,6 @@
 """The pipeline, with no I/O and no clock. Live running, replay and tests all drive this.
 
-bytes ─► alignment ─► geolocation ─► tracking ─► finds ─► results
+bytes ─► alignment ─► geolocation ─► tracking ─► objects ─► search ─► results
              ▲             ▲            ▲        ▲   │
              └─────────────┴────────────┴── adjustment ◄┘
 """
@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from drivers.messages import Message
 from fusion.adjustment.adjuster import Adjuster
@@ -26,8 +27,25 @@ from fusion.geolocation.locator import Detection, Located, Locator
 from fusion.geolocation.pose import Pose, correct
 from fusion.geolocation.ray import Point
 from fusion.objects.finder import Finder
+from fusion.objects.listing import Listing
+from fusion.objects.scorer import Scorer
 from fusion.objects.shots import BURST_GAP_S
-from fusion.results import Adjustment, Find, Fix, Lasting, Mark, Rejected, Result, Searched, Track, moment_of
+from fusion.results import (
+    FLEET,
+    Adjustment,
+    Find,
+    Fix,
+    Lasting,
+    Mark,
+    Rejected,
+    Removed,
+    Result,
+    Search,
+    Searched,
+    Track,
+    moment_of,
+)
+from fusion.search.author import Author
 from fusion.search.mapper import CoverageMapper
 from fusion.terrain import open_ground
 from fusion.terrain.ground import Ground
@@ -60,7 +78,9 @@ class Engine:
         self.locators = {name: Locator(config, self.ground) for name in self.aligner.sensors.cameras}
         self.tracker = Tracker(config)
         self.adjuster = Adjuster(config, self.aligner.sensors.cameras, self.ground)
-        self.finder = Finder(config, self.adjuster.estimate, self.tracker)
+        self._author = Author(config.platform.id, config.platform.callsign, run_id)
+        self._listing = Listing(self._author, config.limits.finds, self.adjuster.estimate.of_constants, Scorer())
+        self.finder = Finder(config, self._listing, self.tracker)
         self.mapper = CoverageMapper(config, self.ground, self._glance)
         self.clock, self.intakes = self.aligner.clock, self.aligner.intakes
         self.rejections: Counter[str] = Counter()
@@ -134,8 +154,8 @@ class Engine:
         """A person's sighting in a frame that is long past. It makes a find, and leaves the tracks alone."""
         step = self._locate(frame)
         assert step.pose
-        self.finder.take_clicks(step.detections)
-        step.results.extend(self.finder.news(self._time))
+        self.finder.take(step.detections, [])
+        step.results.extend(self.finder.updates(self._time))
         return self._numbered(step).results
 
     def corrected(self, pose: Pose) -> Pose:
@@ -179,31 +199,50 @@ class Engine:
         return self.steps(self.aligner.close(), last=True)
 
     def restore(self, saved: Sequence[Lasting]) -> list[Result]:
-        """Go on with a search, from the last message on each find and searched tile. They are all given again."""
-        self.finder.memory.restore(each for each in saved if isinstance(each, Find))
-        self.mapper.restore(each for each in saved if isinstance(each, Searched))
-        self._time = max([self._time, *map(moment_of, saved)])
-        return self._numbered(Step(self._all_news())).results
+        """Take in another copy of the search, such as the saved one. What is new here is given again."""
+        author, document = self._author, self._author.document
+        own = [author.claim(each) for each in saved if not (isinstance(each, Search) and each.platform == FLEET)]
+        for head in (each for each in (*own, *saved) if isinstance(each, Search)):
+            self._listing.hear(replace(head, cleared=tuple(e for e in head.cleared if e.platform == author.platform)))
+        author.resume(own)
+        self._listing.restore([each for each in own if isinstance(each, Find)])
+        self._move_on()
+        for tile in (each for each in own if isinstance(each, Searched)):
+            if not (held := document.tiles.get(tile.tile, {}).get(tile.platform)) or held.layers != tile.layers:
+                self.mapper.restore(tile, document.is_cleared(tile))
+        self._time = max([self._time, *(moment_of(each) for each in own if not isinstance(each, Search))])
+        return self._search_updates()
 
     def search(self) -> list[Lasting]:
         """What `restore` takes."""
-        finds = [item.said for item in self.finder.memory.items.values() if item.said]
-        return [*finds, *self.mapper.everything(self._time)]
+        finds = [thing.published for thing in self._listing.objects if thing.published]
+        tiles = [replace(tile, search_id=self._author.search_id) for tile in self.mapper.everything(self._time)]
+        return [*finds, *tiles, *filter(lambda head: head.cleared, [self._author.head(self._time)])]
 
     def mark(self, mark: Mark) -> list[Result]:
-        """Take a person's word on a find."""
-        self.finder.memory.mark(mark)
-        return self._numbered(Step([*self.finder.memory.news(self._time)])).results
+        """Take people's word on a find."""
+        self._listing.hear(replace(mark, platform=self._author.platform))
+        return self._numbered(Step([*self._listing.updates(self._time)])).results
 
     def clear(self) -> list[Result]:
         """Begin a new search. What was learned of the sensors stays."""
-        self.finder.clear()
-        self.mapper.clear()
-        return self._numbered(Step(self._all_news())).results
+        self._listing.forget()
+        self._listing.hear(self._author.clearing(self._time, {}))
+        self._move_on()
+        return self._search_updates()
+
+    def reservation(self) -> Search | None:
+        """What must be saved before the finds that wait can have their callsigns."""
+        return self._author.reservation(self._time)
+
+    def reserve(self, reservation: Search | None, saved: bool = True) -> list[Result]:
+        """Say whether it was saved. From the first call, which has None, new finds wait for this."""
+        self._author.reserve(reservation, saved)
+        return self._numbered(Step([*self._listing.updates(self._time)])).results
 
     def dropped(self) -> Counter[str]:
         """What the stages' limits have cost."""
-        dropped = self.tracker.dropped + self.finder.memory.dropped + self.mapper.dropped
+        dropped = self.tracker.dropped + self._listing.dropped + self.mapper.dropped
         dropped["position_jumps"] = self.aligner.sensors.positions.jumps
         if self.config.site:
             dropped["navigation_at_a_site"] = self.aligner.overruled
@@ -232,11 +271,19 @@ class Engine:
         if last or now >= self._stall_at():
             self.aligner.waiting.last_frame, self.finder.urgent = None, True
             ended = self.tracker.end_all()
-            yield self._numbered(Step([*ended, *(self._all_news() if last else self.finder.news(self._time))]))
+            yield self._numbered(
+                Step(
+                    [
+                        *ended,
+                        *self.finder.updates(self._time, last),
+                        *(self.mapper.updates(self._time, True) if last else ()),
+                    ]
+                )
+            )
         if now >= self._burst_ends:
             self._burst_ends = math.inf
             self.finder.end_bursts()
-            yield self._numbered(Step([*self.finder.news(self._time)]))
+            yield self._numbered(Step([*self.finder.updates(self._time)]))
 
     def pose_at(self, camera: str, time: float) -> Pose | None:
         """Corrected, if the samples at hand cover that instant."""
@@ -282,7 +329,7 @@ class Engine:
             self._burst_ends = now + BURST_GAP_S + _STALL_MARGIN_S  # should the vehicle's positions stop too
         if step.detections:
             self.finder.see(step.pose, step.detections, [each for each in step.results if type(each) is Track])
-        step.results.extend(self.finder.news(self._time))
+        step.results.extend(self.finder.updates(self._time))
         return step
 
     def _adopt(self, estimate: Estimate) -> None:
@@ -294,20 +341,26 @@ class Engine:
             camera.lags_s, camera.timed = estimate.lags_s(name), estimate.is_timed(name)
         self._parts = {key: [each.under(estimate) for each in part] for key, part in self._parts.items()}
         self.tracker.adopt(estimate)
-        self.finder.adopt(estimate)
+        self._listing.estimate = estimate.of_constants
 
     def _epoch(self, epoch: Epoch) -> Step:
         self._time = epoch.platform.time
         tracks = [] if epoch.frames_due is None else self.tracker.idle(epoch.frames_due, self.pose_at)
         looks = self.mapper.look(self.locators, self._time)
-        return Step([*tracks, epoch.platform, *self.finder.news(self._time), *looks])
+        return Step([*tracks, epoch.platform, *self.finder.updates(self._time), *looks])
 
     def _glance(self, camera: str, time: float) -> Pose | None:
         pose = self.aligner.sensors.cameras[camera].glance(time)
         return pose and correct(pose, self._estimate)
 
-    def _all_news(self) -> list[Result]:
-        return [*self.finder.news(self._time, last=True), *self.mapper.news(self._time, last=True)]
+    def _move_on(self) -> None:
+        self.finder.begin_anew()
+        if self._author.move_on(bool(self._author.document.finds)):
+            self.mapper.clear()
+
+    def _search_updates(self) -> list[Result]:
+        updates = [*self._listing.updates(self._time), *self.mapper.updates(self._time, True)]
+        return self._numbered(Step([*updates])).results
 
     def _stall_at(self) -> float:
         """When to end the tracks, should every sensor fall silent."""
@@ -320,6 +373,11 @@ class Engine:
             result.platform, result.run_id, result.seq = self.config.platform.id, self.run_id, self.seq
             if type(result) is Rejected:
                 self.rejections[result.reason] += 1
+            elif type(result) is Searched:
+                result.search_id = self._author.search_id
+                self._author.document.put(result)
+            elif type(result) is Removed:
+                self._author.document.put(result)
         return step
 
 

@@ -10,6 +10,8 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from drivers.links.address import redact
 from drivers.links.broker import Credentials, parse_broker
 from fusion.cli.common import say
@@ -54,6 +56,8 @@ class Demo:
                 name = self.platform if alone else f"{self.platform}-{search.number + 1}"
                 table = search.config(name, devices.urls, folder) | {"mqtt": {"url": url, "v5": bool(self.url)}}
                 config = config_from_table(table, "the demo")
+                if self.platform == "demo":
+                    config = replace(config, platform=replace(config.platform, callsign=chr(ord("A") + search.number)))
                 lives.append(Live(config, stop, *(self.summary, self.formats) if alone else (Summary(), ())))
             site = dataclasses.replace(self.site, terrain=config.terrain)
             address = await stack.enter_async_context(serve(board, site, feed.send))

@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import os
 import sys
 from collections import Counter
 from pathlib import Path
@@ -22,9 +21,11 @@ from fusion.cli.common import (
     run_until_signal,
     say,
 )
+from fusion.cli.live import alone, fleet_journal
 from fusion.config import ConfigError, load_config
 from fusion.config.schema import Cot, Mqtt
 from fusion.exports.summary import Summary
+from fusion.results import FLEET
 
 
 def fleet(
@@ -56,8 +57,12 @@ def fleet(
             receiver = replace((load_config(login).cot if login else None) or Cot(url=cot), url=cot) if cot else None
         except ValueError as error:
             raise ConfigError(f"--cot: {error}") from None
-        journal = search or Path(os.environ.get("STATE_DIRECTORY", ".").partition(":")[0]) / "fleet.finds"
-        with reader_may_leave(), open_outputs(out or [], [], summary, live=True, keep=True) as formats:
+        journal = search or fleet_journal()
+        with (
+            alone(journal, FLEET),
+            reader_may_leave(),
+            open_outputs(out or [], [], summary, live=True, keep=True) as formats,
+        ):
             run_until_signal(lambda stop: LiveFleet(broker, stop, summary, formats, journal, receiver).run())
     else:
         replays = [Replay(make_plan([Path(source)], config), date) for source in sources]

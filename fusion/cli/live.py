@@ -26,6 +26,7 @@ from fusion.cli.common import (
 from fusion.config import Config, ConfigError, load_config
 from fusion.config.schema import Record
 from fusion.exports.summary import Summary
+from fusion.results import FLEET
 
 if TYPE_CHECKING:
     import asyncio
@@ -62,7 +63,7 @@ def run(
     }
     summary, journal = Summary(), _state(config, path, "finds", config.search.path)
     with (
-        _alone(journal, config),
+        alone(journal, config.platform.id),
         reader_may_leave(),
         open_outputs(out or [], [path], summary, live=True, keep=True) as formats,
     ):
@@ -85,7 +86,7 @@ def run(
 
 
 @contextlib.contextmanager
-def _alone(journal: Path, config: Config) -> Iterator[None]:
+def alone(journal: Path, platform: str) -> Iterator[None]:
     """Two runs would write over each other's search. A folder that cannot be written is reported elsewhere."""
     with contextlib.ExitStack() as stack:
         try:
@@ -95,25 +96,41 @@ def _alone(journal: Path, config: Config) -> Iterator[None]:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             mend = "stop it, or give each its own platform.id"
-            raise ConfigError(f"another program is running as {config.platform.id} here; {mend}") from None
+            raise ConfigError(f"another program is running as {platform} here; {mend}") from None
         except (OSError, ImportError):
             pass
         yield
 
 
-def clear(path: ConfigPath) -> None:
+def clear(
+    path: Annotated[
+        Path | None,
+        typer.Argument(metavar="[CONFIG]", help="A vehicle's config, or a saved search. By default, the fleet's."),
+    ] = None,
+) -> None:
     """Begin a new search, whether or not it runs.
 
-    The finds and the searched ground are set aside, and taken off the broker.
+    The finds and the searched ground are set aside, and taken off the broker. The fleet passes this on to its vehicles.
     """
-    from fusion.live.journal import request_path
+    from fusion.live.journal import is_journal, request_path
 
-    config = load_config(path)
-    journal = _state(config, path, "finds", config.search.path)
+    if path is None or (path.is_dir() and not (path / "fusion.toml").exists()):
+        journal = fleet_journal(path)
+    elif path.suffix == ".finds" or is_journal(path):
+        journal = path
+    elif ":/" in str(path):
+        raise ConfigError(f"{path}: a broker cannot be cleared; give the fleet's saved search, such as fleet.finds")
+    else:
+        config = load_config(path)
+        journal = _state(config, path, "finds", config.search.path)
     if not journal.is_file():
         raise ConfigError(f"{journal}: no search is saved there; for a service, set STATE_DIRECTORY as it has it")
     request_path(journal).touch()
     say([f"A new search begins now, or at the next start. The last one will be kept as {journal}.previous"])
+
+
+def fleet_journal(folder: Path | None = None) -> Path:
+    return (folder or Path(os.environ.get("STATE_DIRECTORY", ".").partition(":")[0])) / f"{FLEET}.finds"
 
 
 def demo(

@@ -122,6 +122,7 @@ def replay(
                 theatre = None
     say(run.summary.lines(), out)
     if theatre:
+        theatre.timeline.on_split = run.engine.mark
         run_until_signal(lambda stop: theatre.show(stop, run.engine.config.terrain, out))
 
 

@@ -17,8 +17,10 @@ from fusion.exports.cells import facts_of, name_of
 from fusion.logs import printable
 from fusion.mqtt.subscriber import listen
 from fusion.results import FLEET, Find, Status, Track
+from fusion.search.document import Document, key_of
 
 MAX_SHOWN = 5000
+_LEAVES = ("status", "track/+", "search", "find/+", "mark/+")
 _COLUMNS = ("Vehicle", "Track", "Label", "State", "Latitude", "Longitude", "MSL m", "CE90 m", "m/s")
 
 Shown = dict[tuple[str, str], tuple[Track, float]]
@@ -30,21 +32,22 @@ async def show_tracks(url: str, login: Credentials, platform: str | None = None)
 
     While a fleet is online, only its picture is shown, unless a vehicle is asked for.
     """
-    fused = False
-    console, shown, told = Console(), Shown(), dict[tuple[str, str], object]()
+    fused, search = False, Document()
+    console, shown, told = Console(), Shown(), dict[tuple[str, str], tuple[object, ...]]()
     with Live(console=console, auto_refresh=False) if console.is_terminal else contextlib.nullcontext() as live:
         drawing = asyncio.create_task(_keep_drawing(live, shown)) if live else None
         try:
-            async with contextlib.aclosing(listen(url, login, platform, ("status", "track/+", "find/+"))) as messages:
+            async with contextlib.aclosing(listen(url, login, platform, _LEAVES)) as messages:
                 async for message in messages:
+                    for find in (each for each in search.put(message) if isinstance(each, Find)):
+                        if not (fused and find.platform != FLEET) and (line := _find_line(find, search, told)):
+                            console.print(Text(printable(line)), soft_wrap=True)
                     if isinstance(message, Status):
                         console.print(Text(printable(f"{message.platform} is {message.state}")))
                         if message.platform == FLEET and fused != (fused := message.state == "online"):
                             shown.clear()
                     elif fused and message.platform != FLEET:
                         continue
-                    elif isinstance(message, Find) and (line := _find_line(message, told)):
-                        console.print(Text(printable(line)), soft_wrap=True)
                     elif isinstance(message, Track):
                         _note(message, shown, as_line=not live)
         finally:
@@ -52,17 +55,20 @@ async def show_tracks(url: str, login: Credentials, platform: str | None = None)
                 drawing.cancel()
 
 
-def _find_line(find: Find, told: dict[tuple[str, str], object]) -> str | None:
+def _find_line(find: Find, search: Document, told: dict[tuple[str, str], tuple[object, ...]]) -> str | None:
     """When it is new, has left the view, or has been marked or merged."""
-    key, facts = (find.platform, find.find_id), (find.state, find.revision)
+    key, facts = (
+        (find.platform, find.find_id),
+        (find.state, find.name, find.note, find.verdict, find.conflicts, len(find.members)),
+    )
     before, told[key] = told.pop(key, None), facts
     if len(told) > 10 * MAX_SHOWN:
         del told[next(iter(told))]
     if find.state == "merged":
-        return (
-            f"{find.platform} find {name_of(find)} is merged into an older one" if before not in (None, facts) else None
-        )
-    if before == facts or (before and find.state == "in_view" and not find.revision):
+        heir = search.survivor(key_of(find))
+        line = f"{find.platform} find {name_of(find)} is merged into {heir.callsign if heir else 'an older one'}"
+        return line if before and before[0] != "merged" else None
+    if before == facts or (before and find.state == "in_view" and before[0] != "merged" and before[1:] == facts[1:]):
         return None
     return f"{find.platform} find {name_of(find)}: {find.lat_deg:.6f}, {find.lon_deg:.6f}. {facts_of(find)}"
 

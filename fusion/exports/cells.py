@@ -20,10 +20,31 @@ def xml_text(text: str) -> str:
     return html.escape(re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", text))
 
 
+def callsign_of(find: Find) -> str:
+    return find.callsign or f"{find.platform}-{find.number}"
+
+
+def aliases_of(find: Find) -> list[str]:
+    """The callsigns of the finds that were merged into it."""
+    return list(dict.fromkeys(each.callsign for each in find.members if each.callsign not in ("", find.callsign)))
+
+
+def verdicts_of(find: Find) -> list[str]:
+    """Its verdict with who gave it, and then what others said against that."""
+    said = [word for word in find.words if word.field == "verdict" and find.verdict]
+    texts: list[str] = []
+    for value in sorted({word.value for word in said} or filter(None, [find.verdict])):
+        people = " and ".join(dict.fromkeys(word.by for word in said if word.value == value and word.by))
+        texts.append(f"{'but ' * bool(texts)}{value}{f' by {people}' * bool(people)}")
+    return texts
+
+
 def name_of(message: Find | Fix | Track) -> str:
     """What people call it."""
     if isinstance(message, Find):
-        return f"{message.number} {message.name or message.label or ('find' if message.id is None else message.id)}"
+        return (
+            f"{callsign_of(message)} {message.name or message.label or ('find' if message.id is None else message.id)}"
+        )
     if message.label or message.id is not None:
         return message.label or str(message.id)
     return message.track_id if isinstance(message, Track) else "fix"
@@ -35,7 +56,8 @@ def facts_of(find: Find) -> str:
         ["moving"] * find.moving
         + [f"{find.sightings} sighting{'s' * (find.sightings != 1)}"]
         + [f"seen by {' and '.join(find.seen_by)}"] * bool(find.seen_by)
-        + ([find.verdict] if find.verdict else [])
+        + [f"also called {' and '.join(aliases_of(find))}"] * bool(aliases_of(find))
+        + verdicts_of(find)
     )
     seen = format_iso(find.time)[:19].replace("T", " ")
     errors = f"CE90 {find.ce90_m:.1f} m, LE90 {find.le90_m:.1f} m"

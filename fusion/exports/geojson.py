@@ -6,7 +6,7 @@ from typing import BinaryIO
 import msgspec
 
 from drivers.times import format_iso
-from fusion.exports.cells import name_of
+from fusion.exports.cells import aliases_of, name_of, verdicts_of
 from fusion.exports.spool import Spool
 from fusion.exports.summary import Summary
 from fusion.exports.trails import Trail, Trails
@@ -14,7 +14,7 @@ from fusion.results import Find, Fix, Platform, Result, Track
 
 _PROPERTIES = (
     *("platform", "find_id", "number", "track_id", "camera", "label", "method", "msl_m", "ce90_m", "le90_m"),
-    *("sightings", "moving", "note", "verdict"),
+    *("sightings", "moving", "note", "verdict", "callsign", "search_id"),
 )
 
 
@@ -70,6 +70,7 @@ def _properties(kind: str, source: Find | Fix | Track | Platform) -> dict[str, o
     properties: dict[str, object] = {"kind": kind, "time": format_iso(source.time)}
     if isinstance(source, Find):
         properties |= {"name": name_of(source), "first_time": format_iso(source.first_time)}
+        properties |= {"aliases": " ".join(aliases_of(source)), "verdicts": ", ".join(verdicts_of(source))}
     properties |= {key: getattr(source, key) for key in _PROPERTIES if hasattr(source, key)}
     if (name := getattr(source, "id", None)) is not None:
         properties["detector_id"] = str(name)  # GDAL takes a property "id" for the feature's own, which must be unique

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from drivers.times import format_iso
-from fusion.exports.cells import XML_DECLARATION, facts_of, name_of, xml_text
+from fusion.exports.cells import XML_DECLARATION, callsign_of, facts_of, name_of, xml_text
 from fusion.exports.search import Area, Ring, area_words
 from fusion.exports.spool import Spool
 from fusion.exports.summary import Summary
@@ -70,7 +70,7 @@ def _circle(find: Find) -> str:
     north, east = find.ce90_m * np.cos(_ROUND), find.ce90_m * np.sin(_ROUND)
     lat_deg, lon_deg, _ = ned_to_geodetic(north, east, 0.0, find.lat_deg, find.lon_deg, find.hae_m)
     ring = list(zip(lon_deg.tolist(), lat_deg.tolist(), strict=True))
-    return _polygons(f"CE90 of {find.number}", "error", [[ring]])
+    return _polygons(f"CE90 of {callsign_of(find)}", "error", [[ring]])
 
 
 def _area(area: Area) -> str:

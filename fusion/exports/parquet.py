@@ -79,4 +79,6 @@ class Table:
 
 
 def _text(value: object) -> str | None:
+    if isinstance(value, tuple) and value and isinstance(value[0], msgspec.Struct):
+        return msgspec.json.encode(value).decode()
     return None if value is None else " ".join(map(str, value)) if isinstance(value, tuple) else str(value)

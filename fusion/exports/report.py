@@ -7,7 +7,7 @@ from typing import BinaryIO, Generic, TypeVar
 
 from drivers.times import format_iso
 from fusion.exports import charts
-from fusion.exports.cells import name_of, xml_text
+from fusion.exports.cells import aliases_of, name_of, verdicts_of, xml_text
 from fusion.exports.search import Area, area_words
 from fusion.exports.summary import SourceSummary, Summary
 from fusion.exports.trails import Vertex
@@ -126,7 +126,19 @@ def _find_row(find: Find, crop: bytes | None) -> Sequence[str]:
         f"{find.msl_m:.1f}",
         f"{_utc(find.first_time)[11:]} to {_utc(find.time)[11:]}",
         f"{find.sightings:,}",
-        xml_text("; ".join(filter(None, ("moving" * find.moving, find.verdict, find.note)))),
+        xml_text(
+            "; ".join(
+                filter(
+                    None,
+                    (
+                        "moving" * find.moving,
+                        *(f"also {each}" for each in aliases_of(find)),
+                        *verdicts_of(find),
+                        find.note,
+                    ),
+                )
+            )
+        ),
     )
 
 

@@ -18,7 +18,7 @@ class Area(NamedTuple):
     polygons: list[list[Ring]]
 
 
-class Search:
+class FinalState:
     def __init__(self) -> None:
         self._finds: dict[tuple[str, str], Find] = {}
         self._tiles: dict[tuple[str, str], dict[str, list[Layer]]] = {}

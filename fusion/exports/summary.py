@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from fusion.exports.search import Search, area_words
+from fusion.exports.search import FinalState, area_words
 from fusion.results import REASONS, Adjustment, Find, Fix, Platform, Rejected, Result, Track
 
 
@@ -33,7 +33,7 @@ class Summary:
     examples: dict[str, str] = field(default_factory=dict)
     dropped: Counter[str] = field(default_factory=Counter)
     adjustment: Adjustment | None = None
-    search: Search = field(default_factory=Search)
+    search: FinalState = field(default_factory=FinalState)
     crop: Callable[[Find], bytes | None] = lambda find: None
     """A small JPEG of a find, where there are pictures."""
     _open: set[str] = field(default_factory=set)

@@ -1,253 +1,233 @@
-"""Which of the vehicles' finds are one object. A late or corrected one takes its old self's place."""
+"""The fleet's finds. Each vehicle's find is an object, and those that are one thing are a group."""
 
+import hashlib
+import itertools
 import math
-from collections.abc import Callable, Container, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Container, Hashable, Mapping, Sequence
 
-import msgspec
+import numpy as np
+from msgspec.structs import replace
 
-from fusion.fleet.groups import Group
-from fusion.fleet.places import Cells, Place, mean_of, sigmas2, summed
-from fusion.results import Find, Mark, Removed
-from fusion.tracking.names import lasting_id
+from fusion.fleet.places import Place, widened
+from fusion.fleet.tracks import Tracks
+from fusion.fleet.vehicles import Vehicle
+from fusion.geodesy.algebra import ZERO, Vec
+from fusion.geolocation.corrections import Estimate
+from fusion.objects.listing import Listing
+from fusion.objects.object import PACE_MPS, Object
+from fusion.objects.observations import distance2, fit_of, observation_of
+from fusion.objects.scorer import Crowd, Scorer
+from fusion.results import FLEET, Find, Lasting, Member, Removed
+from fusion.search.author import Author, Name
+from fusion.search.document import key_of
+from fusion.search.words import Words
 
 MAX_FINDS = 20_000
-_SAME, _CLEARLY, _OTHER = 11.0, 4.0, 30.0  # squared sigmas: to join, by how much better than the next, and to part
-_SIZE_M2 = 0.3**2  # each vehicle sees another side of an object
-_PACE_MPS = 3.0  # by this much a second, the word on a moving object loses its worth
-_QUIET_S = 2.0  # a find that has only moved is told no oftener
+_SAME_SIGMAS2, _CLEARLY = 11.0, 2.0  # to join: by chance one pair in 250 is further; and log odds over the next best
+_APART_CE90S = 2.6  # to part again: 30 squared sigmas, far enough from joining that a pair does not flicker
+_DOUBTED_SHARE = 0.25  # of the range, the error of a vehicle that nobody agrees with: that of a compass 15° off
+_STEP_SHARE = 0.1  # of the bound; a smaller change in the registration is not worth placing a find again
+_ON_GROUND = np.full(3, 1e-3)
 
 
-@dataclass(slots=True, eq=False)
-class _Cluster:
-    """`parts` are by PLATFORM/FIND_ID. After a restart each is None until its vehicle's word is heard again."""
+class _Scorer(Scorer):
+    """Vehicles search the same ground, so however crowded it is, what one finds there the other has mostly found."""
 
-    number: int
-    find_id: str
-    parts: dict[str, Find | None] = field(default_factory=dict)
-    said: Find | None = None
-    mark: Mark | None = None
-    heir: "_Cluster | None" = None
-
-    def known(self, without: str = "") -> list[Find]:
-        return [find for key, find in self.parts.items() if find and key != without]
+    def log_odds(self, later: Object, earlier: Object, estimate: Estimate, crowd: Crowd) -> float:
+        return _CLEARLY + (_SAME_SIGMAS2 - distance2(later.fit(estimate), earlier.fit(estimate), estimate)) / 2
 
 
-class Finds:
-    """`object_of` gives the fleet's object that a find's track now belongs to."""
+class Finds(Listing):
+    """An object's `key` is that of its source, the vehicle's find. A source that its vehicle merged is in `_heirs`."""
 
-    def __init__(self, object_of: Callable[[Find], Group | None]) -> None:
-        self.over_limit = 0
-        self._object_of, self._number = object_of, 0
-        self._clusters: dict[str, _Cluster] = {}
-        self._homes: dict[str, _Cluster] = {}
-        self._cells, self._changed, self.in_view = Cells[_Cluster](), dict[_Cluster, bool](), dict[str, Find]()
-        self._removed: list[Removed] = []
-        self._of_track: dict[tuple[str, str | None], str] = {}
+    def __init__(self, author: Author, tracks: Tracks, vehicles: Mapping[str, Vehicle]) -> None:
+        super().__init__(author, MAX_FINDS, Estimate([], np.zeros(0), np.zeros((0, 0))), _Scorer())
+        self._tracks, self._vehicles, self.evicted = tracks, vehicles, list[Lasting | Removed]()
+        self._pending, self._in_view, self._heirs = (
+            dict[str, None](),
+            dict[Object, None](),
+            dict[Object, Object | None](),
+        )
+        self._shifts: dict[Object, tuple[Vec, float]] = {}
+        """What the registration last said of its track, in NED, and that track's CE90 then."""
 
-    def restore(self, saved: Iterable[Find]) -> None:
-        for find in saved:
-            mark = Mark(
-                time=0.0,
-                find_id=find.find_id,
-                revision=find.revision,
-                name=find.name,
-                note=find.note,
-                verdict=find.verdict,
+    def note(self, source: Find) -> Find:
+        """It has changed in the document. Gives it as that shows it."""
+        self._pending[key_of(source)] = None
+        return self.document.finds[key_of(source)]
+
+    def remove(self, thing: Object) -> None:
+        super().remove(thing)
+        for held in (self._in_view, self._heirs, self._shifts):
+            held.pop(thing, None)
+        if source := self.document.finds.get(thing.key):
+            self.evicted += self.document.put(
+                Removed(time=0.0, platform=source.platform, kind="find", key=source.find_id)
             )
-            cluster = _Cluster(
-                find.number, find.find_id, dict.fromkeys(find.parts), find, mark if find.revision else None
-            )
-            self._clusters[find.find_id], self._number = cluster, max(self._number, find.number)
-            if find.state != "merged":
-                self._homes |= dict.fromkeys(find.parts, cluster)
-                self._cells.put(cluster, Place.of(find).ecef)
 
-    def put(self, find: Find) -> None:
-        key = f"{find.platform}/{find.find_id}"
-        home = self._homes.get(key)
-        self._lose_sight(key)
-        if find.state == "merged":
-            self._take_out(key, self._homes.get(f"{find.platform}/{find.merged_into}"))
-            return
-        if find.state == "in_view":
-            self.in_view[key], self._of_track[find.platform, find.track_id] = find, key
-        if home and len(home.parts) > 1 and not self._has_left(find, home, key):
-            self._lodge(key, find, home)
-            return
-        if found := self._match(find, key, home):
-            self._take_out(key, found)
-            found = found.heir or found
-        elif home and len(home.parts) == 1:
-            found = home
-        else:
-            self._take_out(key, None)
-            found = self._new(find)
-        self._lodge(key, find, found)
-        self._cells.put(found, Place.of(find).ecef)
+    def restore(self, finds: Sequence[Find]) -> None:
+        """Its own saved finds, once their sources are in the document."""
+        groups: dict[str, list[Object]] = {}
+        for find in sorted(finds, key=lambda each: each.number):
+            self.document.put(find)
+        for find in (self.document.finds[key_of(each)] for each in sorted(finds, key=lambda each: each.number)):
+            keys = [
+                key for key in (find.members[0].key, *find.parts) if key in self.document.finds and key != key_of(find)
+            ]
+            things = [self._take(self.document.finds[key]) for key in dict.fromkeys(keys)]
+            if things and not things[0].name.find_id:
+                self._name(things[0], Name(find.find_id, find.number, find.callsign, ""), things[0].key)
+                groups[find.find_id] = things * (find.state != "merged")
+            elif find.state != "merged":
+                self._withdraw(find.find_id, find.time)
+            for member in find.members if find.state != "merged" else ():
+                if thing := self._by_key.get(member.key):
+                    self._recover_shift(thing, member.place or (find.lat_deg, find.lon_deg, find.hae_m, 0.0))
+        for group in groups.values():
+            self.regroup([each for each in group if len(each.group) == 1 and each in self.objects])
 
     def review(self, absent: Container[str]) -> None:
-        """An absent vehicle has nothing in view. What is in view and alone may have proved to be another's object."""
-        for key, find in list(self.in_view.items()):
-            if find.platform in absent:
-                self.put(msgspec.structs.replace(find, state="last_seen"))
-            elif (home := self._homes.get(key)) and len(home.parts) == 1 and self._match(find, key, home):
-                self.put(find)
+        """Once a second. An absent vehicle has nothing in view, and finds on one system track are one object."""
+        firsts: dict[Hashable, Object] = {}
+        for thing in list(self._in_view):
+            source = self.document.finds[thing.key]
+            if source.platform in absent:
+                self._place(thing, replace(source, state="last_seen"))
+            elif track := self._tracks.system_track(source.platform, source.track_id or ""):
+                self.merge(firsts.setdefault(track, thing), thing)
+                if self._register(thing, source):
+                    self._place(thing, source)
+        self._pending |= {thing.key: None for thing, heir in self._heirs.items() if heir not in self.objects}
 
-    def remove(self, platform: str, find_id: str) -> None:
-        self._lose_sight(f"{platform}/{find_id}")
-        self._take_out(f"{platform}/{find_id}", None)
+    def associate(self) -> None:
+        """Take the sources that have changed, and match each vehicle's with the others'."""
+        keys, self._pending = self._pending, {}
+        sources = sorted(filter(None, map(self.document.finds.get, keys)), key=lambda each: each.first_time)
+        things = [self._take(source) for source in sources]
+        for thing in things:
+            self._follow_merge(thing)
+        alone = [t for t in things if t in self.objects and not t.moving and (len(t.group) == 1 or not t.viewers)]
+        for _, some in itertools.groupby(sorted(alone, key=lambda t: t.key), lambda t: t.key.partition("/")[0]):
+            for leader, best in self._associate(self._leaders, dict.fromkeys(t.group[0] for t in some)).items():
+                if best.margin > _CLEARLY:
+                    self.merge(leader, best.candidate)
 
-    def mark(self, mark: Mark) -> None:
-        if (cluster := self._clusters.get(mark.find_id)) and mark.revision >= (
-            cluster.said.revision if cluster.said else 0
+    def _take(self, source: Find) -> Object:
+        if not (thing := self._by_key.get(key := key_of(source))):
+            self.add(thing := Object.of(source, fit_of([observation_of(source, self.estimate)])))
+            thing.key, self._by_key[key] = key, thing
+        if source.state == "in_view":
+            self._register(thing, source)
+        self._place(thing, source)
+        return thing
+
+    def _follow_merge(self, thing: Object) -> None:
+        """Until its survivor is heard of, a merged source stands by itself."""
+        if thing not in self.objects or (thing not in self._heirs and self._source(thing).state != "merged"):
+            return
+        survivor, others = self.document.survivor(thing.key), [each for each in thing.group if each is not thing]
+        self._heirs[thing] = heir = self._by_key.get(key_of(survivor)) if survivor else None
+        if heir is thing:
+            del self._heirs[thing]
+        elif heir and others:
+            self.regroup([thing])
+            self.regroup(others)
+            self.merge(others[0], heir)
+        self.touch(thing, urgent=True)
+
+    def _register(self, thing: Object, source: Find) -> bool:
+        shift = self._tracks.correction(source.platform, source.track_id or "")
+        if not shift or math.dist(shift, self._shifts.get(thing, (ZERO,))[0]) < _STEP_SHARE * source.ce90_m:
+            return False
+        self._shifts[thing] = shift, self._vehicles[source.platform].members[source.track_id or ""].track.ce90_m
+        return True
+
+    def _recover_shift(self, thing: Object, place: tuple[float, float, float, float]) -> None:
+        source = self._source(thing)
+        saved = Place.of(replace(source, lat_deg=place[0], lon_deg=place[1], hae_m=place[2]))
+        if not source.moving:
+            self._shifts[thing] = Place.of(source).offset_to(saved), source.ce90_m
+            self._place(thing, source)
+
+    def _place(self, thing: Object, source: Find) -> None:
+        """The shift fades as the vehicle learns the same by itself. The bound stays the vehicle's."""
+        place, vehicle = Place.of(source), self._vehicles.get(source.platform)
+        if thing in self._shifts:
+            (north, east, down), ce90_m = self._shifts[thing]
+            share = min(source.ce90_m / (ce90_m or 1e-9), 1.0) ** 2
+            place = place.moved((share * north, share * east, share * down))
+        placed = replace(source, **place.spot())
+        if vehicle and (share := max(abs(vehicle.turn_rad), _DOUBTED_SHARE * vehicle.doubted)):
+            placed = widened(placed, vehicle.ecef, share)
+        observation = observation_of(placed, self.estimate)._replace(ground=_ON_GROUND)
+        was_moving = thing.moving
+        thing.become(source, fit_of([observation]))
+        thing.viewers, thing.changed = int(source.state == "in_view"), max(m.changed for m in source.members)
+        self._in_view.pop(thing, None)
+        self._in_view |= {thing: None} if thing.viewers else {}
+        last = thing.group[0].published
+        marked = bool(last and Words.of(last).join(Words.of(source)) != Words.of(last))
+        self.touch(thing, urgent=marked or was_moving != source.moving)
+
+    def _source(self, thing: Object) -> Find:
+        return self.document.finds[thing.key]
+
+    def _may_be(self, thing: Object, other: Object) -> bool:
+        """What moves is joined only by its system track."""
+        return not (thing.whole.moving or other.whole.moving) and self._may_merge(thing, other)
+
+    def _may_merge(self, a: Object, b: Object) -> bool:
+        pairs = itertools.product(a.group, b.group)
+        return not any(self._were_told_apart(*pair) for pair in pairs) and super()._may_merge(a, b)
+
+    def _were_told_apart(self, a: Object, b: Object) -> bool:
+        """A vehicle's own finds are different things, but for a mover that it has lost and listed again."""
+        if self._heirs.get(a) or self._heirs.get(b):
+            return True
+        first, second = sorted((self._source(a), self._source(b)), key=lambda each: each.first_time)
+        relisted = second.moving and first.time < second.first_time
+        return first.platform == second.platform and bool(first.number) and not relisted
+
+    def _belongs(self, thing: Object, group: list[Object], words: Words) -> bool:
+        one, other = self._source(thing), self._source(group[0])
+        reach_m = _APART_CE90S * math.hypot(one.ce90_m, other.ce90_m) + 1.0
+        reach_m += PACE_MPS * (1.0 + abs(one.time - other.time)) * (one.moving or other.moving)
+        if math.hypot(*Place.of(one).offset_to(Place.of(other))[:2]) > reach_m and not thing.is_at(
+            group[0], self.estimate
         ):
-            cluster.mark, self._changed[cluster] = mark, True
+            tracks = {self._tracks.system_track(each.platform, each.track_id or "") for each in (one, other)}
+            if None in tracks or len(tracks) > 1:
+                return False
+        return not any(self._were_told_apart(thing, each) for each in group) and super()._belongs(thing, group, words)
 
-    def news(self, time: float, last: bool = False) -> list[Find | Removed]:
-        news: list[Find | Removed] = [*self._removed]
-        self._removed = []
-        for cluster, urgent in list(self._changed.items()):
-            if urgent or last or not cluster.said or abs(time - cluster.said.updated) >= _QUIET_S:
-                del self._changed[cluster]
-                if message := self._message(cluster, time):
-                    cluster.said = message
-                    news.append(message)
-        return news
+    def _keys(self, group: list[Object]) -> list[str]:
+        own = (f"{FLEET}/{each.name.find_id}" for each in group if each.name.find_id)
+        return [*own, *(member.key for each in group for member in self._source(each).members)]
 
-    def _lodge(self, key: str, find: Find, cluster: _Cluster) -> None:
-        before, cluster.parts[key], self._homes[key] = cluster.parts.get(key), find, cluster
-        self._changed[cluster] = self._changed.get(cluster) or not before or _facts(before) != _facts(find)
+    def _members(self, thing: Object) -> tuple[Member, ...]:
+        first, *others = self._source(thing).members
+        own = replace(first, callsign=first.callsign or thing.name.callsign, place=super()._members(thing)[0].place)
+        return own, *others
 
-    def _lose_sight(self, key: str) -> None:
-        if find := self.in_view.pop(key, None):
-            self._of_track.pop((find.platform, find.track_id), None)
+    def _told(self, group: list[Object]) -> list[Object]:
+        """A merged find is told again only when that changes."""
+        now = group[0].name.find_id, self.author.search_id
+        return [t for t in group if not t.published or (t.published.merged_into, t.published.search_id) != now]
 
-    def _new(self, find: Find) -> _Cluster:
-        if len(self._clusters) >= MAX_FINDS:
-            self.over_limit += 1
-            self._forget(
-                min(
-                    self._clusters.values(),
-                    key=lambda c: (not c.heir, bool(c.mark), c.said.time if c.said else math.inf),
-                )
-            )
-        self._number += 1
-        name = lasting_id(find.first_time, f"f{self._number}")
-        cluster = self._clusters[name] = _Cluster(self._number, name)
-        return cluster
+    def _christen(self, thing: Object, name: Name) -> None:
+        """Its id comes from its source's, so marks still reach it if the saved search is lost."""
+        find_id, callsign = hashlib.sha256(thing.key.encode()).hexdigest()[:16], self._source(thing).callsign
+        self._name(thing, name._replace(find_id=find_id, callsign=callsign or name.callsign), thing.key)
 
-    def _take_out(self, key: str, heir: _Cluster | None) -> None:
-        """Of two that become one, the older number stays."""
-        if (home := self._homes.pop(key, None)) is None:
-            return
-        del home.parts[key]
-        self._changed[home] = True
-        if home.parts:
-            return
-        if heir is None or heir is home:
-            self._forget(home)
-            return
-        kept, gone = sorted((home, heir), key=lambda cluster: cluster.number)
-        kept.parts, gone.parts, gone.heir, kept.mark = heir.parts, {}, kept, kept.mark or gone.mark
-        self._homes |= dict.fromkeys(kept.parts, kept)
-        self._cells.discard(gone)
-        self._changed |= {kept: True, gone: True}
-
-    def _forget(self, cluster: _Cluster) -> None:
-        for key in cluster.parts:
-            del self._homes[key]
-            self._lose_sight(key)
-        self._cells.discard(cluster)
-        self._changed.pop(cluster, None)
-        del self._clusters[cluster.find_id]
-        self._removed += [Removed(time=cluster.said.time, kind="find", key=cluster.find_id)] if cluster.said else []
-
-    def _has_left(self, find: Find, home: _Cluster, key: str) -> bool:
-        others = home.known(key)
-        return bool(others) and not any(f.moving for f in (find, *others)) and _misfit(find, others) > _OTHER
-
-    def _match(self, find: Find, key: str, home: _Cluster | None) -> _Cluster | None:
-        """A vehicle has already told its own finds apart. What moves is matched only while both have it in view."""
-
-        def may_join(cluster: _Cluster) -> bool:
-            return cluster is not home and all(
-                (
-                    other.platform != find.platform
-                    or other.run_id != find.run_id
-                    or (other.time < find.first_time and find.moving)
-                )
-                and not (find.label and other.label and find.label != other.label)
-                for other in cluster.known()
-            )
-
-        group = self._object_of(find) if key in self.in_view else None
-        for vehicle, member in group.members.items() if group else ():
-            cluster = self._homes.get(self._of_track.get((vehicle.name, member.track.track_id), ""))
-            if cluster and may_join(cluster):
-                return cluster
-        if find.moving:
-            return None
-        near = self._cells.near(Place.of(find).ecef, 2 * find.ce90_m + 20)
-        fits = [
-            (_misfit(find, others), c.number, c)
-            for c in near
-            if may_join(c)
-            and (others := c.known() or list(filter(None, [c.said])))
-            and not any(o.moving for o in others)
-        ]
-        (best, _, found), (second, *_) = [*sorted(fits), (math.inf, 0, None), (math.inf, 0, None)][:2]
-        return found if best < _SAME and second > best + _CLEARLY else None
-
-    def _message(self, cluster: _Cluster, time: float) -> Find | None:
-        said, parts = cluster.said, cluster.known()
-        if cluster.heir:
-            return said and msgspec.structs.replace(
-                said, state="merged", merged_into=cluster.heir.find_id, updated=time, parts=()
-            )
-        own = max(
-            parts,
-            key=lambda part: (part.verdict == "confirmed", bool(part.name or part.note), part.revision),
-            default=said,
+    def _message(self, thing: Object, now: float) -> Find:
+        group, heir = thing.group if thing is thing.group[0] else [thing], self._heirs.get(thing)
+        sources = [self._source(each) for each in group]
+        track = self._tracks.system_track((last := max(sources, key=lambda s: s.time)).platform, last.track_id or "")
+        message = replace(
+            super()._message(thing, now),
+            search_id=self.author.search_id,
+            track_id=track.name or None if track else None,
+            seen_by=tuple(sorted({name for each in sources for name in each.seen_by or (each.platform,)})),
+            parts=tuple(sorted(each.key for each in group)) if thing is thing.group[0] and not heir else (),
         )
-        words = cluster.mark or own
-        if words is None or own is None:
-            return None
-        revision = cluster.mark.revision if cluster.mark else 0
-        message = msgspec.structs.replace(
-            own, name=words.name, note=words.note, verdict=words.verdict, revision=revision, updated=time
-        )
-        if not parts:
-            return message
-        latest, moving = max(parts, key=lambda part: part.time), any(part.moving for part in parts)
-        surest = min(parts, key=lambda part: part.ce90_m + _PACE_MPS * (latest.time - part.time))
-        return msgspec.structs.replace(
-            message,
-            find_id=cluster.find_id,
-            number=cluster.number,
-            state="in_view" if any(part.state == "in_view" for part in parts) else "last_seen",
-            time=(surest if moving else latest).time,
-            first_time=min(part.first_time for part in parts),
-            sightings=sum(part.sightings for part in parts),
-            moving=moving,
-            track_id=group.name or None if (group := self._object_of(latest)) else None,
-            beside=(),
-            seen_by=tuple(sorted({name for part in parts for name in part.seen_by or (part.platform,)})),
-            parts=tuple(sorted(cluster.parts)),
-            **(Place.of(surest) if moving else mean_of(_one_for_each_vehicle(parts))).spot(),
-        )
-
-
-def _one_for_each_vehicle(parts: list[Find]) -> list[Place]:
-    """Its constant errors outlast a restart, so a vehicle counts once."""
-    return [Place.of(part) for part in {p.platform: p for p in sorted(parts, key=lambda p: -p.ce90_m)}.values()]
-
-
-def _misfit(find: Find, others: list[Find]) -> float:
-    own, theirs = Place.of(find), mean_of(_one_for_each_vehicle(others))
-    north_m, east_m, _ = theirs.offset_to(own)
-    return sigmas2(north_m, east_m, summed(own.flat, theirs.flat, 1.0, _SIZE_M2))
-
-
-def _facts(find: Find) -> tuple[object, ...]:
-    return find.state, find.seen_by, find.moving, find.name, find.note, find.verdict, find.revision
+        return replace(message, state="merged", merged_into=heir.name.find_id) if heir else message

@@ -2,41 +2,35 @@
 
 import shapely
 
-from fusion.results import Layer, Removed, Searched
+from fusion.results import FLEET, Layer, Removed, Searched
+from fusion.search.document import Document
 from fusion.search.outlines import decode, encode, metres_per_degree
-
-MAX_TILES = 20_000
 
 
 class Ground:
-    def __init__(self) -> None:
-        self.left_out = 0
-        self._tiles: dict[str, dict[str, Searched]] = {}
-        self._changed: dict[str, None] = {}
+    """`changed` names the tiles to be merged again, and `told` those that subscribers may have."""
 
-    def put(self, tile: Searched) -> None:
-        if tile.tile in self._tiles or len(self._tiles) < MAX_TILES:
-            self._tiles.setdefault(tile.tile, {})[tile.platform], self._changed[tile.tile] = tile, None
-        else:
-            self.left_out += 1
+    def __init__(self, document: Document) -> None:
+        self.changed, self.told, self._document = dict[str, None](), set[str](), document
 
-    def remove(self, platform: str, tile: str) -> None:
-        if self._tiles.get(tile, {}).pop(platform, None):
-            self._changed[tile] = None
-
-    def news(self, time: float, most: int) -> list[Searched | Removed]:
-        news: list[Searched | Removed] = []
-        for name in list(self._changed)[:most]:
-            del self._changed[name]
-            if not self._tiles[name]:
-                del self._tiles[name]
-                news.append(Removed(time=time, kind="searched", key=name))
-                continue
+    def updates(self, time: float, search_id: str, most: float) -> list[Searched | Removed]:
+        """Only a tile that several have searched counts towards the `most`."""
+        updates: list[Searched | Removed] = []
+        for name in list(self.changed):
+            tiles = [tile for tile in self._document.tiles.get(name, {}).values() if tile.platform != FLEET]
+            if (most := most - (len(tiles) > 1)) < 0:
+                break
+            del self.changed[name]
             try:
-                news.append(Searched(time=time, tile=name, layers=_merged(list(self._tiles[name].values()))))
+                if tiles:
+                    updates.append(Searched(time=time, tile=name, layers=_merged(tiles), search_id=search_id))
+                    self.told.add(name)
+                elif name in self.told:
+                    updates.append(Removed(time=time, kind="searched", key=name))
+                    self.told.remove(name)
             except (ValueError, shapely.GEOSException):
-                self.left_out += 1
-        return news
+                self._document.left_out += 1
+        return updates
 
 
 def _merged(tiles: list[Searched]) -> list[Layer]:

@@ -13,7 +13,7 @@ _MOVING_MPS, _STEP_S = 0.6, 1.0  # a slow walk; and no oftener than a vehicle te
 
 
 def find_of(track: Track, before: Find | None) -> Find | None:
-    """The find that it would have made of a track, if there is news. Each has a run of its own, so two may be one."""
+    """The find that it would have made of a track, if there is news. It has no number, so two may be one."""
     if track.state == "ended":
         return before and msgspec.structs.replace(before, state="last_seen", track_id=None)
     if track.state != "confirmed" or (before and track.time - before.time < _STEP_S):
@@ -21,7 +21,6 @@ def find_of(track: Track, before: Find | None) -> Find | None:
     return Find(
         time=track.time,
         platform=track.platform,
-        run_id=track.track_id,
         find_id=track.track_id,
         track_id=track.track_id,
         number=0,

@@ -4,21 +4,18 @@ import logging
 import math
 import statistics
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from fusion.fleet import legacy
 from fusion.fleet.crossings import Crossings
-from fusion.fleet.finds import Finds
-from fusion.fleet.ground import Ground
-from fusion.fleet.groups import Group
-from fusion.fleet.places import is_sane, widened
+from fusion.fleet.places import widened
 from fusion.fleet.registration import register
+from fusion.fleet.search import FleetSearch
 from fusion.fleet.tracks import Tracks
 from fusion.fleet.vehicles import AHEAD_S, HISTORY_S, Vehicle
 from fusion.geodesy.ellipsoid import to_ecef
 from fusion.results import (
     FLEET,
-    Find,
     Footprint,
     Health,
     Lasting,
@@ -28,20 +25,19 @@ from fusion.results import (
     Rejected,
     Removed,
     Result,
-    Searched,
     Status,
     Track,
 )
+from fusion.sanity import is_sane
 
 log = logging.getLogger("fusion")
 
 FLUSH_S = 0.05
 MAX_VEHICLES, MAX_TRACKS, MAX_CAMERAS = 500, 2000, 32
 """The last two are for each vehicle."""
-_TICK_S, _TILES_PER_TICK = 1.0, 8  # merging a tile takes some milliseconds
+_TICK_S = 1.0
 _REGISTER_S = 0.5  # the errors change little in this time
 _SILENT_S = 10.0  # a vehicle sends its health every second
-_DOUBTED_SHARE = 0.25  # of the range, the error of a vehicle that nobody agrees with: that of a compass 15° off
 _WILD_CLOCK_S = 3.0  # a delay only ever makes a clock seem behind, so only one that is ahead is known to be wrong
 
 
@@ -52,8 +48,8 @@ class Fleet:
         self.run_id, self.seq, self.time = run_id, 0, 0.0
         self.vehicles: dict[str, Vehicle] = {}
         self.dropped: Counter[str] = Counter()
-        self._tracks, self._finds = Tracks(self.vehicles.values()), Finds(self._object_of)
-        self._ground, self._crossings = Ground(), Crossings()
+        self._tracks, self._crossings = Tracks(self.vehicles.values()), Crossings()
+        self.search, self._latest = FleetSearch(run_id, self._tracks, self.vehicles), dict[str, float]()
         self._frames: dict[Vehicle, dict[str, Track]] = {}
         self._registered, self._logged = -math.inf, set[str]()
         self._ticked, self._lead_s, self._ahead_s = -math.inf, 0.0, dict[Vehicle, float]()
@@ -61,9 +57,10 @@ class Fleet:
     def __len__(self) -> int:
         return sum(group.said is not None for group in self._tracks.groups)
 
-    def restore(self, saved: Sequence[Lasting]) -> list[Result]:
-        self._finds.restore(each for each in saved if isinstance(each, Find))
-        return self._numbered(saved)
+    def clear(self) -> None:
+        """Begin a new search, here and on every vehicle that it has heard."""
+        self.search.hear(self.search.author.clearing(self.time, self._latest))
+        self._crossings = Crossings()
 
     def faults(self) -> dict[str, str]:
         """By topic."""
@@ -72,7 +69,11 @@ class Fleet:
             for v, ahead_s in self._ahead_s.items()
             if -ahead_s > HISTORY_S
         }
-        return behind | {topic: text for vehicle in self.vehicles.values() for topic, text in vehicle.faults().items()}
+        return (
+            behind
+            | self.search.faults
+            | {topic: text for vehicle in self.vehicles.values() for topic, text in vehicle.faults().items()}
+        )
 
     def log_faults(self) -> None:
         """Each once."""
@@ -88,8 +89,8 @@ class Fleet:
 
     def put(self, message: Published, arrival: float) -> None:
         if message.platform == FLEET or isinstance(message, Mark):
-            if isinstance(message, Mark) and message.platform == FLEET:
-                self._finds.mark(message)
+            if isinstance(message, Mark):
+                self.search.hear(message)
             return
         if message.platform not in self.vehicles and len(self.vehicles) >= MAX_VEHICLES:
             self.dropped["vehicles_over_limit"] += 1
@@ -98,15 +99,13 @@ class Fleet:
         vehicle.heard = arrival
         if not is_sane(message):
             self.dropped["impossible_messages"] += 1
-        elif isinstance(message, Track):
+            return
+        if isinstance(message, Platform | Track):
+            self._latest[vehicle.name] = message.time
+        if isinstance(message, Track):
             self._put_track(vehicle, message)
-        elif isinstance(message, Find):
-            share = max(abs(vehicle.turn_rad), _DOUBTED_SHARE * vehicle.doubted)
-            self._finds.put(widened(message, vehicle.ecef, share) if share else message)
-        elif isinstance(message, Searched):
-            self._ground.put(message)
-        elif isinstance(message, Removed):
-            (self._finds if message.kind == "find" else self._ground).remove(message.platform, message.key)
+        elif isinstance(message, Lasting | Removed):
+            self.search.hear(message)
         elif isinstance(message, Rejected):
             self._crossings.add(message)
         elif isinstance(message, Footprint) and (message.camera in vehicle.views or len(vehicle.views) < MAX_CAMERAS):
@@ -115,7 +114,9 @@ class Fleet:
             vehicle.lead_s = message.time - arrival
             if isinstance(message, Platform):
                 vehicle.ecef = to_ecef(math, message.lat_deg, message.lon_deg, message.hae_m or 0.0)
-        elif isinstance(message, Status) and message.state != "online":
+        elif isinstance(message, Status) and message.state == "online":
+            self.search.hear(message)
+        elif isinstance(message, Status):
             vehicle.heard = -math.inf
             self._clear(vehicle)
 
@@ -126,14 +127,11 @@ class Fleet:
         if abs(now - self._registered) >= _REGISTER_S:
             register(self.vehicles.values(), self._tracks.groups)
             self._registered = now
-        ground: Sequence[Result] = ()
-        if last or abs(now - self._ticked) >= _TICK_S:
+        if tick := last or abs(now - self._ticked) >= _TICK_S:
             self._ticked = now
             self._tick(now, last)
-            ground = self._ground.news(self.time, 1 << 30 if last else _TILES_PER_TICK)
-        return self._numbered(
-            [*self._tracks.news(self.time - HISTORY_S, last), *self._finds.news(self.time, last), *ground]
-        )
+        reports = self._tracks.news(self.time - HISTORY_S, last)
+        return self._numbered([*reports, *self.search.updates(self.time, tick, last)])
 
     def _put_track(self, vehicle: Vehicle, track: Track) -> None:
         known = track.track_id in vehicle.members
@@ -142,8 +140,8 @@ class Fleet:
         elif known or track.state != "ended" or track.track_id in self._frames.get(vehicle, ()):
             if track.apparent_m is None:
                 track = widened(track, vehicle.ecef, legacy.CONSTANT_SHARE, legacy.CONSTANT_M)
-                if find := legacy.find_of(track, self._finds.in_view.get(f"{track.platform}/{track.track_id}")):
-                    self._finds.put(find)
+                if find := legacy.find_of(track, self.search.document.finds.get(f"{track.platform}/{track.track_id}")):
+                    self.search.hear(find)
             self._frames.setdefault(vehicle, {})[track.track_id] = track
 
     def _tick(self, now: float, last: bool) -> None:
@@ -156,9 +154,11 @@ class Fleet:
             for name in [name for name, each in vehicle.members.items() if own_time > each.track.stale_time + 1]:
                 self._tracks.drop(vehicle, name)
         for find in self._crossings.finds():
-            self._finds.put(find)
-        self._finds.review(absent)
-        self.dropped["finds_over_limit"], self.dropped["tiles_left_out"] = self._finds.over_limit, self._ground.left_out
+            self.search.hear(find)
+        self.search.finds.associate()
+        self.search.finds.review(absent)
+        self.dropped["finds_over_limit"] = self.search.finds.dropped["finds_over_limit"]
+        self.dropped["tiles_left_out"] = self.search.document.left_out
 
     def _compare_clocks(self, now: float) -> dict[Vehicle, float]:
         """The fleet's time is the median of the vehicles'. Of two middle ones it is that nearer the base's own."""
@@ -177,10 +177,6 @@ class Fleet:
         vehicle.time = -math.inf
         for name in list(vehicle.members):
             self._tracks.drop(vehicle, name)
-
-    def _object_of(self, find: Find) -> Group | None:
-        member = vehicle.members.get(find.track_id or "") if (vehicle := self.vehicles.get(find.platform)) else None
-        return self._tracks.groups.of.get(member) if member else None
 
     def _numbered(self, results: Iterable[Result]) -> list[Result]:
         numbered = list(results)

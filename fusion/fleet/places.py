@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from fusion.geodesy.algebra import Mat, Vec, add, apply, apply_inverse, sub
 from fusion.geodesy.ellipsoid import ned_axes, to_ecef
 from fusion.geolocation.uncertainty import Spot, describe
-from fusion.results import Find, Footprint, Platform, Published, Track
+from fusion.results import Find, Track
 
 K = TypeVar("K", bound=Hashable)
 Placed = TypeVar("Placed", Track, Find)
@@ -50,27 +50,6 @@ class Place(NamedTuple):
         halves = [apply(((nn, ne, 0.0), (ne, ee, 0.0), (0.0, 0.0, self.vertical_m2)), column) for column in columns]
         x, y, z = (apply_inverse(self.axes, half) for half in halves)
         return describe(self.ecef, (x, y, z))[0]
-
-
-def is_sane(message: Published) -> bool:
-    """Anyone with a login may have published it."""
-    numbers, places, times = list[float](), list[Sequence[float]](), [message.time]
-    if isinstance(message, Platform | Footprint | Track | Find):
-        places, numbers = [(message.lat_deg, message.lon_deg)], [message.hae_m or 0.0]
-    if isinstance(message, Footprint):
-        places += message.outline
-    elif isinstance(message, Track | Find):
-        (nn, ne, _), (_, ee, _), (_, _, dd) = message.cov_ned_m2
-        if not (0 <= nn < 1e11 and 0 <= ee < 1e11 and 0 <= dd < 1e11 and ne * ne <= (nn + 5e-5) * (ee + 5e-5)):
-            return False
-        if isinstance(message, Track):
-            numbers += message.ce90_m, *message.velocity_ned_mps, *(message.apparent_m or ()), message.existence
-            times.append(message.stale_time)
-        else:
-            numbers.append(message.ce90_m)
-            times.append(message.first_time)
-    on_earth = all(abs(lat_deg) <= 90 and abs(lon_deg) <= 180 for lat_deg, lon_deg in places)
-    return on_earth and max(map(abs, numbers), default=0.0) < 1e6 and 0 <= min(times) <= max(times) < 1e10
 
 
 def widened(message: Placed, eye: Vec | None, share: float, more_m: float = 0.0) -> Placed:

@@ -10,7 +10,7 @@ import msgspec
 from fusion.fleet.association import PATIENCE, Offer, associate
 from fusion.fleet.blunders import examine
 from fusion.fleet.groups import Group, Groups
-from fusion.fleet.places import mean_of
+from fusion.fleet.places import Place, mean_of
 from fusion.fleet.vehicles import Member, Vehicle
 from fusion.geolocation.uncertainty import rounded
 from fusion.results import Track
@@ -49,6 +49,15 @@ class Tracks:
     def drop(self, vehicle: Vehicle, track_id: str) -> None:
         if member := vehicle.members.pop(track_id, None):
             self.groups.leave(member)
+
+    def system_track(self, platform: str, track_id: str) -> Group | None:
+        member = next((v.members.get(track_id) for v in self._vehicles if v.name == platform), None)
+        return self.groups.of.get(member) if member else None
+
+    def correction(self, platform: str, track_id: str) -> tuple[float, float, float] | None:
+        member = next((v.members.get(track_id) for v in self._vehicles if v.name == platform), None)
+        place = member.place_at(member.time) if member and member.vehicle.errors is not None else None
+        return Place.of(member.track).offset_to(place) if member and place else None
 
     def news(self, since: float, last: bool = False) -> list[Track]:
         """What was seen before `since` is not live, and is not reported."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import secrets
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
@@ -12,9 +13,22 @@ from fusion.exports.summary import Summary
 from fusion.fleet.picture import FLUSH_S, Fleet
 from fusion.live.loop import Jobs, Loop
 from fusion.mqtt.subscriber import listen
-from fusion.results import FLEET, Footprint, Health, Lasting, Mark, Platform
+from fusion.results import FLEET, Footprint, Health, Lasting, Mark, Platform, Search
 
-_LEAVES = ("status", "health", "platform", "footprint", "rejected", "track/+", "find/+", "searched/+")
+log = logging.getLogger("fusion")
+
+_LEAVES = (
+    "status",
+    "search",
+    "health",
+    "platform",
+    "footprint",
+    "rejected",
+    "track/+",
+    "find/+",
+    "searched/+",
+    "mark/+",
+)
 """Not the fixes, which are most of the traffic and hold nothing that the tracks do not."""
 
 
@@ -41,10 +55,19 @@ class LiveFleet(Loop):
         self._fleet.put(mark, self._now())
 
     def _restore(self, saved: list[Lasting]) -> None:
-        self._deliver(self._fleet.restore(saved))
+        assert self._journal
+        self._fleet.search.on_heard = self._journal.put
+        self._fleet.search.restore(saved)
+
+    def _adopt(self, copy: list[Lasting]) -> None:
+        self._fleet.search.adopt(copy)
+
+    def _reserve(self, reservation: Search | None, saved: bool) -> None:
+        self._fleet.search.author.reserve(reservation, saved)
 
     def _clear(self) -> None:
-        pass
+        log.info("a new search begins")
+        self._fleet.clear()
 
     @contextlib.asynccontextmanager
     async def _working(self) -> AsyncIterator[None]:
@@ -52,14 +75,17 @@ class LiveFleet(Loop):
         self._deliver(self._fleet.flush(self._now(), last=True))
 
     def _jobs(self) -> Jobs:
-        return {"listening": self._listen, "fusing": self._fuse}
+        return {"listening": self._listen, "fusing": self._fuse, "marks": self._pass_marks_on}
 
     def _now(self) -> float:
         return self._now_ns() / 1e9
 
+    def _on_state(self, fault: str | None) -> None:
+        self._fleet.search.document.reconnect()
+
     async def _listen(self) -> None:
         """At QoS 0: with no session on the broker, answering each message would save none."""
-        messages = listen(self._broker.url, self._broker, None, _LEAVES, qos=0, without=FLEET)
+        messages = listen(self._broker.url, self._broker, None, _LEAVES, self._on_state, qos=0, without=FLEET)
         async with contextlib.aclosing(messages):
             async for message in messages:
                 self._fleet.put(message, self._now())
@@ -69,7 +95,15 @@ class LiveFleet(Loop):
     async def _fuse(self) -> None:
         while True:
             self._deliver(self._fleet.flush(self._now()))
+            self._ask(self._fleet.search.author.reservation(self._fleet.time))
             await asyncio.sleep(FLUSH_S)
+
+    async def _pass_marks_on(self) -> None:
+        """Once a second, which gives a vehicle time to take up a mark by itself."""
+        while True:
+            await asyncio.sleep(1.0)
+            marks = self._fleet.search.document.unposted(round(self._fleet.time, 3))
+            self._publishers["mqtt"].put(*(mark for mark in marks if mark.platform != FLEET))
 
     def _own_health(self) -> Health:
         (fleet := self._fleet).log_faults()

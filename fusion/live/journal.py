@@ -13,13 +13,13 @@ from pathlib import Path
 import msgspec
 
 from drivers.links.supervisor import Supervisor
-from drivers.messages import LATEST_TIME_S
 from fusion.config import ConfigError
-from fusion.results import Find, Lasting, Removed, Result, Searched, leaf_of
+from fusion.results import FLEET, Lasting, Removed, Result, Search, Searched, leaf_of
+from fusion.sanity import is_sane
 
 log = logging.getLogger("fusion")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SYNC_S = 0.25
 _SLACK_BYTES = 1 << 20  # the file is written anew once it is twice what it must hold, and this much more
 
@@ -35,7 +35,13 @@ def request_path(path: Path) -> Path:
     return path.with_name(path.name + ".clear")
 
 
-def read_journal(path: Path) -> tuple[list[Lasting], int]:
+def is_journal(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return b"eoir-fusion-search" in file.readline(200)
+    return False
+
+
+def read_journal(path: Path, of_fleet: bool = False) -> tuple[list[Lasting], int]:
     """What is kept, and the number of lines that could not be used. Raises OSError, or ConfigError if too new."""
     kept: dict[str, Lasting] = {}
     bad = 0
@@ -46,60 +52,67 @@ def read_journal(path: Path) -> tuple[list[Lasting], int]:
                     if (version := msgspec.json.decode(line, type=_Head).format_version) > FORMAT_VERSION:
                         raise ConfigError(f"{path}: its format is version {version}, from a later release")
                 elif isinstance(message := _decode(line), Removed):
-                    kept.pop(leaf_of(message), None)
+                    kept.pop(f"{message.platform}/{leaf_of(message)}", None)
                 else:
-                    kept[leaf_of(message)] = _checked(message)
+                    kept[f"{message.platform}/{leaf_of(message)}"] = _checked(message, of_fleet)
             except (msgspec.MsgspecError, ValueError, RecursionError) as error:
                 bad += 1
                 log.warning("%s, line %d: %s; the rest is read", path, number, error, extra={"topic": "journal"})
     return list(kept.values()), bad
 
 
-def _checked(message: Lasting) -> Lasting:
-    if not 0 <= message.time <= LATEST_TIME_S:
-        raise ValueError("the time is out of range")
-    if isinstance(message, Searched):
+def _checked(message: Lasting, of_fleet: bool) -> Lasting:
+    if not is_sane(message):
+        raise ValueError("a place or a time is out of range")
+    if isinstance(message, Searched) and not of_fleet:
         from fusion.search.searched import layers_of
 
         layers_of(message)
-    elif not (
-        abs(message.lat_deg) <= 90
-        and abs(message.lon_deg) <= 180
-        and max(abs(message.hae_m), *(abs(value) ** 0.5 for row in message.cov_ned_m2 for value in row)) < 1e7
-        and all(0 <= time <= LATEST_TIME_S for time in (message.first_time, message.updated))
-    ):
-        raise ValueError("the find's place or time is out of range")
     return message
 
 
 class Journal:
     """Writing is on a thread. While the disk fails all is held in memory, as it always is, and tried again."""
 
-    def __init__(self, path: Path, on_request: Callable[[], None]) -> None:
+    def __init__(self, path: Path, on_request: Callable[[], None], platform: str = "") -> None:
         self.fault: str | None = None
         self.saved: list[Lasting] = []
-        self._path, self._on_request = path, on_request
+        self._path, self._on_request, self._platform = path, on_request, platform
+        self._head: Search | None = None
+        self._request_ns: int | None = None
+        """The time of the request that was last obeyed. Its file goes once the new search is saved."""
+        self._is_new, self._saving = False, asyncio.Lock()
         self._lines: dict[str, bytes] = {}
         self._waiting: dict[str, bytes] = {}
         self._size: int | None = None
         """Of the file, or None if it must be written anew."""
         self._usable = self._open = True
         try:
-            self.saved, bad = read_journal(path) if path.exists() else ([], 0)
+            self.saved, bad = read_journal(path, platform == FLEET) if path.exists() else ([], 0)
             if bad:
                 self._keep_copy("damaged")
         except (OSError, ConfigError) as error:
             self._usable, self.fault = False, f"finds will not survive a restart, as the file is left alone: {error}"
             log.warning("%s", self.fault)
+        self._started = False
         self.put(self.saved)
+        self._started = True
 
     def put(self, results: Sequence[Result]) -> None:
         for result in results:
-            if isinstance(result, Find | Searched):
-                self._waiting[leaf_of(result)] = self._lines[leaf_of(result)] = _encode(result) + b"\n"
-            elif isinstance(result, Removed) and leaf_of(result) in self._lines:
-                del self._lines[leaf_of(result)]
-                self._waiting[leaf_of(result)] = _encode(result) + b"\n"
+            if isinstance(result, Lasting | Removed):  # a vehicle's are all its own, even if its id has been changed
+                key = f"{result.platform * (self._platform == FLEET)}/{leaf_of(result)}"
+                self._waiting[key] = self._lines[key] = _encode(self._noted(result)) + b"\n"
+                if isinstance(result, Removed):
+                    del self._lines[key]
+
+    async def reserve(self, reservation: Search) -> bool:
+        """Whether it is now on the disk."""
+        if self._head and any(end.search_id == reservation.search_id for end in self._head.cleared):
+            return False
+        self.put([reservation])
+        await self._save()
+        return not self.fault
 
     @contextlib.asynccontextmanager
     async def running(self, tasks: Supervisor) -> AsyncIterator[None]:
@@ -113,14 +126,27 @@ class Journal:
     def take_request(self) -> bool:
         """The search that is given up stays as NAME.previous."""
         try:
-            if not request_path(self._path).exists():
+            if not request_path(self._path).exists() or self._request_ns == (ns := self._requested_ns()):
                 return False
             self._keep_copy("previous")
-            request_path(self._path).unlink()
         except OSError as error:
             log.warning("a new search cannot be begun: %s", error, extra={"topic": "journal"})
             return False
+        self._request_ns = ns
         return True
+
+    def _requested_ns(self) -> int:
+        return request_path(self._path).stat().st_mtime_ns
+
+    def _noted(self, message: Lasting | Removed) -> Lasting | Removed:
+        """A reservation stands until its search ends."""
+        if isinstance(message, Search):
+            if self._head and self._head.search_id == message.search_id:
+                message = msgspec.structs.replace(message, last_number=max(message.last_number, self._head.last_number))
+            elif self._started and message.cleared:
+                self._is_new = True
+            self._head = message
+        return message
 
     def _keep_copy(self, suffix: str) -> None:
         if self._path.exists():
@@ -138,18 +164,26 @@ class Journal:
                 self._on_request()
 
     async def _save(self) -> None:
+        async with self._saving:
+            await self._save_waiting()
+
+    async def _save_waiting(self) -> None:
         waiting, self._waiting = self._waiting, {}
         if not self._usable or not (waiting or self.fault):
             return
         anew = self._size is None or self._size > 2 * sum(map(len, self._lines.values())) + _SLACK_BYTES
         lines = [_encode(_Head(FORMAT_VERSION)) + b"\n", *self._lines.values()] if anew else [*waiting.values()]
+        is_new, self._is_new = self._is_new, False
         try:
-            self._size, self.fault = await asyncio.to_thread(self._write, lines, anew), None
+            self._size, self.fault = await asyncio.to_thread(self._write, lines, anew, is_new), None
         except OSError as error:
+            self._is_new |= is_new
             self._size, self.fault = None, f"finds cannot be saved in {self._path}: {error.strerror}"
             log.warning("%s", self.fault, extra={"topic": "journal"})
 
-    def _write(self, lines: list[bytes], anew: bool) -> int:
+    def _write(self, lines: list[bytes], anew: bool, is_new: bool) -> int:
+        if is_new and self._request_ns is None and self._platform != FLEET:  # the base has cleared it
+            self._keep_copy("previous")
         path = self._path.with_name(self._path.name + ".part") if anew else self._path
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("wb" if anew else "ab") as file:
@@ -158,4 +192,9 @@ class Journal:
             os.fsync(file.fileno())
             size = file.tell()
         path.replace(self._path)
+        if is_new and self._request_ns is not None:
+            with contextlib.suppress(OSError):
+                if self._request_ns == self._requested_ns():
+                    request_path(self._path).unlink()
+                    self._request_ns = None
         return size

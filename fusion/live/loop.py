@@ -20,9 +20,13 @@ from fusion.live.health import notify_systemd
 from fusion.live.journal import Journal
 from fusion.live.sinks import Files
 from fusion.mqtt.publisher import Publisher
-from fusion.results import Health, Lasting, Mark, Result
+from fusion.results import Health, Lasting, Mark, Result, Search
 
 _HEALTH_S = 1.0
+_COPIES_S, _DISK_S = (
+    3.0,
+    2.0,
+)  # the longest that a new find waits: for the brokers' copies at the start, and for the disk
 
 Jobs = dict[str, Callable[[], Coroutine[Any, Any, None]]]
 
@@ -56,12 +60,15 @@ class Loop(abc.ABC):
                 on_mark=self.mark,
                 fresh=not journal,
                 on_rival=self._give_way,
+                on_copy=self._adopt,
             )
             for key, (broker, outbox) in brokers.items()
         }
-        self._journal = Journal(journal, self._clear) if journal else None
+        self._journal = Journal(journal, self._clear, platform) if journal else None
         self._files, self._cot = Files(list(formats), stop) if formats else None, CotSender(cot) if cot else None
         self._tasks, self._rival = Supervisor(), ""
+        self._reservations = asyncio.Queue[Search](1)
+        self._reserving = False
 
     async def run(self) -> None:
         """Raises ConfigError if another program has our name."""
@@ -71,11 +78,12 @@ class Loop(abc.ABC):
                     await stack.enter_async_context(output.running(self._tasks))
             await stack.enter_async_context(self._working())
             if journal := self._journal:
+                self._reserve(None, True)
                 self._restore(journal.saved)
                 journal.saved = []
                 if journal.take_request():
                     self._clear()
-            jobs = self._jobs() | {"health": self._keep_reporting}
+            jobs = self._jobs() | {"health": self._keep_reporting, "numbering": self._keep_reserving}
             tasks = [self._tasks.start(name, job) for name, job in jobs.items()]
             self.ready.set()
             notify_systemd("READY=1")
@@ -97,6 +105,13 @@ class Loop(abc.ABC):
 
     @abc.abstractmethod
     def _restore(self, saved: list[Lasting]) -> None: ...
+
+    @abc.abstractmethod
+    def _adopt(self, copy: list[Lasting]) -> None:
+        """What a broker holds of its search."""
+
+    @abc.abstractmethod
+    def _reserve(self, reservation: Search | None, saved: bool) -> None: ...
 
     @abc.abstractmethod
     def _clear(self) -> None: ...
@@ -134,6 +149,26 @@ class Loop(abc.ABC):
         for keeper in (self._files, self._journal):
             if keeper:
                 keeper.put(results)
+
+    def _ask(self, reservation: Search | None) -> None:
+        """Have it saved. One that comes meanwhile is asked for again."""
+        if reservation and not self._reserving:
+            self._reserving = True
+            self._reservations.put_nowait(reservation)
+
+    async def _keep_reserving(self) -> None:
+        """A broker may know of numbers that the disk has lost."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_COPIES_S):
+                for publisher in self._publishers.values():
+                    await publisher.copied.wait()
+        while self._journal:
+            reservation, self._reserving = await self._reservations.get(), True
+            saving = asyncio.ensure_future(self._journal.reserve(reservation))
+            await asyncio.wait([saving], timeout=_DISK_S)
+            self._reserving = False
+            self._reserve(reservation, saving.done() and saving.result())
+        await asyncio.Future()
 
     async def _keep_reporting(self) -> None:
         began = time.monotonic()

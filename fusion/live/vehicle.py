@@ -25,8 +25,8 @@ from fusion.live.health import Watch
 from fusion.live.inbox import PIECE_BYTES, Inbox
 from fusion.live.loop import Jobs, Loop
 from fusion.recording.recorder import Recorder
-from fusion.recording.session import ADVANCE, CLEAR, CLOSE, MARK, RESTORE, SEE, Event, Session, summarise
-from fusion.results import Find, Health, Lasting, Mark, Result
+from fusion.recording.session import ADVANCE, CLEAR, CLOSE, MARK, RESERVE, RESTORE, SEE, Event, Session, summarise
+from fusion.results import Find, Health, Lasting, Mark, Result, Search
 
 log = logging.getLogger("fusion")
 
@@ -86,7 +86,13 @@ class Live(Loop):
         if saved:
             count = sum(isinstance(each, Find) and each.state != "merged" for each in saved)
             log.info("the search goes on, with %d finds; fusion clear begins a new one", count)
-            self._submit(Event(self._now_ns(), None, RESTORE + msgspec.json.encode(saved)))
+            self._adopt(saved)
+
+    def _adopt(self, copy: list[Lasting]) -> None:
+        self._submit(Event(self._now_ns(), None, RESTORE + msgspec.json.encode(copy)))
+
+    def _reserve(self, reservation: Search | None, saved: bool) -> None:
+        self._submit(Event(self._now_ns(), None, RESERVE + msgspec.json.encode([reservation, saved])))
 
     def see(self, observation: Observation) -> None:
         self._submit(Event(self._now_ns(), None, SEE + msgspec.json.encode(observation)))
@@ -182,6 +188,7 @@ class Live(Loop):
             self._recorder.add(event, results)
 
     def _arm(self) -> None:
+        self._ask(self.session.engine.reservation())
         deadline = self.session.engine.next_deadline()
         if deadline < self._timer_at and not self.stop.is_set():
             if self._timer:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -17,11 +17,27 @@ from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Mqtt
 from fusion.mqtt import greeting
 from fusion.mqtt.lanes import MAX_FRESH, Lane, Lanes
+from fusion.mqtt.mirror import Mirror
 from fusion.mqtt.outbox import Message, Outbox
+from fusion.mqtt.presence import Presence
 from fusion.mqtt.sender import Sender
 from fusion.mqtt.subscriber import read_message
 from fusion.mqtt.topics import ROOT, parts_of, topic_of
-from fusion.results import Find, Fix, Mark, Published, Rejected, Removed, Searched, Status, Track
+from fusion.results import (
+    FLEET,
+    Find,
+    Fix,
+    Lasting,
+    Mark,
+    Published,
+    Rejected,
+    Removed,
+    Search,
+    Status,
+    Track,
+)
+from fusion.sanity import is_sane
+from fusion.search.document import MAX_ENTRIES
 
 log = logging.getLogger("fusion")
 
@@ -45,13 +61,21 @@ class Publisher:
         on_mark: Callable[[Mark], None] | None = None,
         fresh: bool = False,
         on_rival: Callable[[greeting.NameTaken], None] = lambda error: None,
+        on_copy: Callable[[list[Lasting]], None] = lambda copy: None,
     ) -> None:
-        """A `fresh` run has saved no search, and takes that of earlier runs off the broker."""
-        self._leftovers = () if replay else ("track", "find", "searched", "mark") if fresh else ("track",)
+        """A `fresh` run has saved no search, and takes that of earlier runs off the broker. For any other, `on_copy`
+        gets what the broker holds of it, whenever that may not be what we left there.
+        """
+        self.copied = asyncio.Event()
+        """Set once that has first been given, or the broker has failed."""
+        self._on_copy, self._fresh, self._copy = on_copy, fresh, list[Lasting]()
+        self._mirror = Mirror(on_mark or (lambda mark: None))
+        self._replayed_run: str | None = None
+        self._presence = Presence(platform, run_id, clock, replay)
         self.outbox = Outbox(outbox, config.outbox_messages)
         self.dropped: Counter[str] = Counter()
         self._down: str | None = "not yet connected"
-        self._config, self._platform, self._run_id, self._clock, self._replay = config, platform, run_id, clock, replay
+        self._config, self._platform, self._run_id, self._replay = config, platform, run_id, replay
         self._lanes, self._root = Lanes(self.dropped, patient=replay), f"{ROOT}/{platform}"
         self._sender: Sender | None = None
         self._tracks: dict[str, Message] = {}
@@ -70,6 +94,7 @@ class Publisher:
     def fault(self) -> str | None:
         refused = self._sender.refused.items() if self._sender else ()
         cause = self._down or next((f"it refuses {topic} ({why}); see its access list" for topic, why in refused), None)
+        cause = cause or self._presence.fault
         return cause and f"broker {redact(self._config.url)}: {cause}"
 
     def put(self, *messages: Published) -> None:
@@ -82,12 +107,15 @@ class Publisher:
         topic = topic_of(message)
         if isinstance(message, Track) and message.state != "ended":
             self._queue("tracks", self._track_message(topic, message))
-        elif isinstance(message, Find | Searched):
+        elif isinstance(message, Mark):  # another's, which its sender repeats until it has arrived
+            self._queue("news", Message(0, topic, _encode(message), retain=True))
+        elif isinstance(message, Lasting):
             outgoing = self._lasting[topic] = Message(0, topic, _encode(message), retain=True)
             self._queue(_lane_of(topic), outgoing)
         elif isinstance(message, Removed):
             self._lasting.pop(topic, None)
             self._lanes.forget(topic)
+            self._mirror.put(message)
             if (marked := f"{self._root}/mark/{message.key}") in self._marked:
                 self._marked.remove(marked)
                 self._queue("news", self.outbox.add(marked, b"", ends_track=True))
@@ -177,7 +205,7 @@ class Publisher:
         name = f"fusion-{self._platform}-{'replay-' * self._replay}{self._run_id}"
         old, proven = not self._config.v5, not self._config.v5
         for wait_s in retry.waits(_LONGEST_WAIT_S):
-            will = self._status("lost")
+            will = self._presence.status("lost")
             try:
                 async with greeting.connect(
                     self._config, aiomqtt.Will(will.topic, will.payload, 1, True), name, old
@@ -185,13 +213,13 @@ class Publisher:
                     proven |= link.v5
                     taken = not await self._serve(link, will.payload)
                 if taken:  # after a clean goodbye, as our will would be taken for the other's
-                    cause = f"another program is running as {self._platform}; give each its own platform.id"
-                    self._on_rival(greeting.NameTaken(f"broker {redact(self._config.url)}: {cause}"))
+                    self._give_way()
                     return
             except* mqtt.FAILURES as errors:
                 # Some brokers answer MQTT 5 with silence, as a dead radio does.
                 old = not old and bool(errors.subgroup(TimeoutError)) if not proven else not self._config.v5
                 self._down = retry.describe(errors)
+                self.copied.set()
                 log.warning("%s", self.fault, extra={"topic": ("broker", self._config.url)})
             if self._parting:
                 return
@@ -202,18 +230,24 @@ class Publisher:
         held = await greeting.last_status(link.client, self._platform)
         if not (self._last_will or self._replay) and await greeting.has_rival(link.client, held, self._run_id):
             return False
-        sender = Sender(link, self._lanes, self.outbox, f"{self._root}/probe", self._again, self._is_current)
+        probe, kept = f"{self._root}/probe", held is not None and _encode(held) == self._last_will
+        sender = Sender(link, self._lanes, self.outbox, probe, self._again, self._is_current, self._on_accepted)
+        leftovers = () if kept or self._replay else ("search", "find/+", "searched/+", "track/+")
+        if held is None:  # no run has been here, so new finds need not wait for what one left
+            self.copied.set()
+        self._replayed_run = held.run_id if held and held.replay else None
         try:
             async with asyncio.TaskGroup() as group:
                 helpers = [group.create_task(job) for job in (self._listen(link, sender), sender.wire.watch())]
+                await self._subscribe(link, leftovers)
                 await self._announce(sender, "online")
                 log.info("broker %s: connected", redact(self._config.url), extra={"topic": "broker up"})
                 self._lanes.begin(self._tracks.values())
-                if held is None or _encode(held) != self._last_will:  # or else it has kept all that it acknowledged
+                if not kept:  # or else it has kept all that it acknowledged
                     for outgoing in self._lasting.values():
                         self._again(outgoing)
                 self._sender, self._down, self._last_will, sender.open = sender, None, will, True
-                jobs = sender.keep_proving(), self._subscribe(link), self._keep_warning()
+                jobs = sender.keep_proving(), self._take_copy(link, leftovers), self._keep_warning()
                 helpers += [group.create_task(job) for job in jobs]
                 await sender.feed()
                 await self._announce(sender, "offline")
@@ -227,7 +261,7 @@ class Publisher:
         return True
 
     async def _announce(self, sender: Sender, state: Literal["online", "offline"]) -> None:
-        sender.wire.send(status := self._status(state))
+        sender.wire.send(status := self._presence.status(state))
         while len(sender.wire):
             await asyncio.sleep(0.002)
         if objection := sender.refused.get(status.topic):
@@ -240,16 +274,23 @@ class Publisher:
             if self.fault:
                 log.warning("%s", self.fault, extra={"topic": ("broker", self._config.url)})
 
-    async def _subscribe(self, link: greeting.Connection) -> None:
-        """To probes and marks; and for a moment to what a crash may have left retained."""
-        leftovers = [f"{self._root}/{kind}/+" for kind in self._leftovers]
-        await self._try_subscribing(link, [f"{self._root}/probe"] * (not link.v5) + leftovers, 0)
+    async def _subscribe(self, link: greeting.Connection, leftovers: Sequence[str]) -> None:
+        """Before anything is sent, which would take the place of what the broker holds."""
+        own = [*["probe"] * (not link.v5), *leftovers]
+        await self._try_subscribing(link, [f"{self._root}/{leaf}" for leaf in own], 0)
+        if self._on_mark:
+            await self._try_subscribing(link, [f"{self._root}/mark/+"], 1)
+            await self._try_subscribing(link, [f"{ROOT}/{FLEET}/search"] * (self._platform != FLEET), 1)
+
+    async def _take_copy(self, link: greeting.Connection, leftovers: Sequence[str]) -> None:
         if leftovers:
             await asyncio.sleep(_RETAINED_S)
-            await link.client.unsubscribe(leftovers)
+            await link.client.unsubscribe([f"{self._root}/{leaf}" for leaf in leftovers])
             await asyncio.sleep(_SAVE_S)
-            self._leftovers = ()
-        await self._try_subscribing(link, [f"{self._root}/mark/+"] * bool(self._on_mark), 1)
+        copy, self._copy, self._fresh = self._copy, [], False
+        if copy:
+            self._on_copy(copy)
+        self.copied.set()
 
     async def _try_subscribing(self, link: greeting.Connection, patterns: list[str], qos: int) -> None:
         try:
@@ -261,25 +302,44 @@ class Publisher:
     async def _listen(self, link: greeting.Connection, sender: Sender) -> None:
         """Reading also notices a lost connection."""
         async for packet in link.client.messages:
-            topic, kind = packet.topic.value, parts_of(packet.topic.value)[1]
+            topic, (platform, kind, _) = packet.topic.value, parts_of(packet.topic.value)
+            sender.wire.answers += 1  # on a thin link, the broker's answers may wait behind what it sends us
             if kind == "probe":
                 sender.hear_probe()
-            elif kind in self._leftovers:
-                if packet.retain and not self._is_current(topic.replace("/mark/", "/find/")):
+            elif platform == self._platform and kind not in ("mark", "status") and not packet.retain:
+                continue
+            elif kind == "track" or (self._fresh and packet.retain and platform == self._platform and kind != "status"):
+                if not self._is_current(topic.replace("/mark/", "/find/")):
                     self._clear([] if await self.outbox.is_ending(topic) else [topic])
-            elif isinstance(message := read_message(topic, packet.payload), Mark) and self._on_mark:
-                if f"{self._root}/find/{message.find_id}" in self._lasting:
-                    self._marked.add(topic)
-                self._on_mark(message)
-            elif isinstance(message, Status) and message.run_id != self._run_id and message.state != "online":
-                living = self._sender and not (self._replay or self._parting)  # and that was a crashed run's late will
-                self._queue("news", self._status("online") if living else None)
+            elif message := read_message(topic, packet.payload):
+                self._hear(topic, message, packet.retain)
 
-    def _status(self, state: Literal["online", "offline", "lost"]) -> Message:
-        status = Status(
-            time=round(self._clock(), 6), platform=self._platform, run_id=self._run_id, state=state, replay=self._replay
-        )
-        return Message(0, topic_of(status), _encode(status), retain=True)
+    def _hear(self, topic: str, message: Published, retained: bool) -> None:
+        if isinstance(message, Mark):
+            self._marked.add(topic)
+            if len(self._marked) > MAX_ENTRIES:
+                self._marked.pop()
+            self._mirror.put(message)
+        elif isinstance(message, Search) and message.platform != self._platform:
+            self._on_copy([message])
+        elif isinstance(message, Lasting) and message.run_id == self._replayed_run:
+            self._clear([] if self._is_current(topic) else [topic])
+        elif isinstance(message, Lasting) and is_sane(message) and len(self._copy) < MAX_ENTRIES:
+            if isinstance(message, Find):
+                self._mirror.put(message)
+            self._copy.append(message)
+        elif isinstance(message, Status) and not self._parting:
+            if (answer := self._presence.hear(message, retained)) == "give way":
+                self._give_way()
+            elif answer and self._sender:
+                self._queue("news", self._presence.status("online"))
+
+    def _on_accepted(self, outgoing: Message) -> None:
+        if parts_of(outgoing.topic)[1] == "find" and (find := read_message(outgoing.topic, outgoing.payload)):
+            self._mirror.put(find)
+
+    def _give_way(self) -> None:
+        self._on_rival(greeting.NameTaken(f"broker {redact(self._config.url)}: {self._presence.taken}"))
 
 
 def _lane_of(topic: str) -> Lane:

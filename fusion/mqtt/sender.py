@@ -27,14 +27,16 @@ class Sender:
         probe: str,
         again: Callable[[Message], None],
         is_current: Callable[[str], bool],
+        on_accepted: Callable[[Message], None],
     ) -> None:
-        """`again` gets each retained message that was refused."""
+        """`again` gets each retained message that was refused, and `on_accepted` each that was not."""
         self.wire = Wire(connection.client, self._on_answer)
         self.refused: dict[str, str] = {}
         """The broker's objections, by topic."""
         self.parting = self.open = False
         """It is not open until we are announced, or what waited would go ahead of the current tracks."""
         self._lanes, self._outbox, self._again, self._is_current = lanes, outbox, again, is_current
+        self._on_accepted = on_accepted
         self._probe = None if connection.v5 else probe
         self._backlog: deque[Message] = deque()
         self._read_to, self._backlog_to = 0, outbox.last
@@ -139,6 +141,8 @@ class Sender:
         return {*self._unproven, *(message.number for message in self.wire.messages())}
 
     def _on_answer(self, message: Message | None, objection: str | None) -> None:
+        if message and message.retain and not objection:
+            self._on_accepted(message)
         if message and objection:
             self.refused[message.topic], self._refused_at = objection, asyncio.get_running_loop().time()
             self._retained |= {message.topic: message} if message.retain and not message.number else {}

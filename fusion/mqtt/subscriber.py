@@ -15,7 +15,8 @@ from drivers.links.address import redact
 from drivers.links.broker import Credentials, parse_broker
 from fusion.config.schema import check_name
 from fusion.mqtt.topics import ROOT, parts_of, topic_of
-from fusion.results import Find, Fix, Lasting, Mark, Published, Removed, Searched, Status, Track
+from fusion.results import Find, Fix, Lasting, Mark, Published, Removed, Search, Searched, Status, Track
+from fusion.search.document import Document
 
 log = logging.getLogger("fusion")
 
@@ -57,9 +58,12 @@ async def subscribe(
 
 async def subscribe_finds(url: str, *, platform: str | None = None, **login: str | None) -> AsyncGenerator[Find, None]:
     """Every find on a broker, and then each change of one. It takes the same arguments as `subscribe`."""
-    async with contextlib.aclosing(listen(url, Credentials(**login), platform, ("status", "find/+"))) as messages:
+    clears, leaves = Document(), ("status", "search", "find/+")
+    async with contextlib.aclosing(listen(url, Credentials(**login), platform, leaves)) as messages:
         async for message in messages:
-            if isinstance(message, Find):
+            if isinstance(message, Search):
+                clears.put(message)
+            elif isinstance(message, Find) and not clears.is_cleared(message):
                 yield message
 
 
@@ -102,10 +106,14 @@ async def listen(
 
 
 def read_message(topic: str, payload: bytes) -> Published | None:
-    """Viewers may write to the topics of marks, so nothing else is believed there, and a mark nowhere else."""
+    """Viewers may write to the topics of marks, so nothing else is believed there, and a mark nowhere else.
+
+    Nor is a clear, on any topic but its sender's own.
+    """
     try:
         message: Published | None = _decode(payload) if payload else None
-        if message and (isinstance(message, Mark) or parts_of(topic)[1] == "mark") and topic_of(message) != topic:
+        guarded = isinstance(message, Mark | Search) or parts_of(topic)[1] == "mark"
+        if message and guarded and topic_of(message) != topic:
             raise ValueError("it belongs on another topic")
     except (msgspec.MsgspecError, ValueError, RecursionError) as error:
         log.warning("%s: skipped (%s)", topic, error, extra={"topic": "unreadable"})

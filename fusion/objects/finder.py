@@ -1,7 +1,4 @@
-"""Turns tracks, people's clicks and laser shots into finds.
-
-Each begins as a newcomer: an item with no number. The memory then takes it for a known find, or gives it one.
-"""
+"""Turns a vehicle's tracks, clicks and laser shots into objects, and offers each to the listing as a newcomer."""
 
 import math
 from collections import defaultdict
@@ -9,62 +6,53 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 from fusion.config import Config
-from fusion.geodesy.algebra import dot, norm
+from fusion.geodesy.algebra import dot
 from fusion.geodesy.evaluate import RAD
 from fusion.geolocation.budget import UNDIVIDED_SHARE
-from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection, Located
 from fusion.geolocation.pose import Pose
-from fusion.objects.item import Item
-from fusion.objects.memory import Memory
-from fusion.objects.news import REMINDER_S
-from fusion.objects.observations import Look, fit_of, look_at, look_of_message, look_of_solution
+from fusion.objects.listing import REMINDER_S, Listing
+from fusion.objects.object import Object
+from fusion.objects.observations import Observation, fit_of, observation_at, observation_of, observation_of_solution
 from fusion.objects.shots import Shots, Spot
-from fusion.results import Find, Origin, Removed, Track
+from fusion.results import Lasting, Origin, Removed, Track
 from fusion.tracking.state import TrackState
 from fusion.tracking.tracker import Tracker
 
 _TICK_S = 0.5
-_CHECK_S = 1.0  # how often a track's motion is asked, and the least time between its looks
-_LOOKS_PER_VISIT = 4.0  # looks are spaced by this share of the visit so far, so a long one costs little
+_CHECK_S = 1.0  # how often a track's motion is asked, and the least time between its observations
+_PER_VISIT = 4.0  # observations are spaced by this share of the visit so far, so a long one costs little
 _LEAST_HITS = 4  # two or three false alarms can line up for a moment, and a find is for good
 _DECIDE_S = 3.0  # a track that may be a known find waits this long for more evidence
 _SLOW_FRAME_S = 1.5  # photographs are too far apart for every sighting to reach a track
-_MOVES, _STANDS = 0.05, 0.5  # the tracker's chance of standing; two limits, so that the verdict does not flicker
-_LEAST_MPS = 0.3
 _ON_AXIS = math.cos(1.0 * RAD)
 
 
 @dataclass(slots=True)
 class _Visit:
-    """One track's time with a find. `detection` is its last sighting, until a look has been made of that."""
+    """One track's time with an object. `detection` is its last sighting, until that has been made an observation."""
 
-    item: Item
+    thing: Object
     began: float
     detection: Detection | None = None
     report: Track | None = None
     checked: float = -math.inf
-    looked: float = -math.inf
+    observed: float = -math.inf
 
 
 class Finder:
-    def __init__(self, config: Config, estimate: Estimate, tracker: Tracker) -> None:
-        self.memory = Memory(config.limits.finds, estimate.of_constants)
+    def __init__(self, config: Config, listing: Listing, tracker: Tracker) -> None:
         self.urgent = False
-        """The next `news` is not to wait for a tick."""
-        self._tracker, self._uses_shots = tracker, config.search.shots
+        """The next `updates` are not to wait for a tick."""
+        self._listing, self._tracker, self._uses_shots = listing, tracker, config.search.shots
         self._lasting_share = UNDIVIDED_SHARE if config.errors.constant is None else 0.0
-        self._visits: dict[TrackState, _Visit] = {}
-        self._shots: defaultdict[str, Shots] = defaultdict(Shots)
+        self._visits, self._shots = dict[TrackState, _Visit](), defaultdict[str, Shots](Shots)
         self._ticked = -math.inf
-
-    def adopt(self, estimate: Estimate) -> None:
-        self.memory.estimate = estimate.of_constants
 
     def find_of(self, track: Hashable) -> Hashable:
         """For the adjustment: the same for every pass over one object. None while it is not known which that is."""
         visit = self._visits.get(track) if isinstance(track, TrackState) else None
-        return visit.item.survivor() if visit and visit.item.number else None
+        return next(iter((visit.thing.cover or visit.thing).group), None) if visit else None
 
     def shoot(self, located: Sequence[Located]) -> bool:
         """Whether there was a laser shot among them."""
@@ -77,141 +65,143 @@ class Finder:
         for shots in self._shots.values():
             self._lase(shots.until(time))
 
-    def see(self, pose: Pose, detections: Sequence[Detection], tracks: Sequence[Track]) -> None:
+    def see(self, pose: Pose, detections: Sequence[Detection], reports: Sequence[Track]) -> None:
         """A whole frame, after the tracker has had it."""
         camera, time, sighted = pose.rig.name, pose.time, self._tracker.sighted(pose)
         slow = (self._tracker.frame_s(camera) or math.inf) > _SLOW_FRAME_S
-        reports, due, taken = {track.track_id: track for track in tracks}, [], set()
-        in_frame: dict[Item, None] = {}
-        for row, record, detection in sighted:
-            visit, report = self._visits.get(record), reports.get(record.track_id or "")
-            # Where two tracks of one find are in one frame, the younger is another object after all.
-            if (visit is None or visit.item.survivor() in in_frame) and not (
-                visit := self._begin(record, detection, report, slow)
-            ):
+        report_of, due, taken = {report.track_id: report for report in reports}, [], set()
+        in_frame: dict[Object, None] = {}
+        for row, track, detection in sighted:
+            visit, report = self._visits.get(track), report_of.get(track.track_id or "")
+            # Of two tracks of one find in one frame, the younger is another object. A dismissed find is left as it was.
+            over = (
+                not visit or visit.thing in in_frame or (visit.thing.verdict == "dismissed" and not visit.thing.moving)
+            )
+            if not (visit := self._begin(track, detection, report, slow) if over else visit):
                 continue
-            item = visit.item = visit.item.survivor()
-            item.sightings, item.time, in_frame[item] = item.sightings + 1, max(item.time, time), None
-            visit.detection, visit.report = detection, report
-            taken.add(id(detection))
+            thing, visit.detection, visit.report = visit.thing, detection, report
+            thing.sightings, thing.time, in_frame[thing.cover or thing] = (
+                thing.sightings + 1,
+                max(thing.time, time),
+                None,
+            )
+            taken.add(detection)
             if abs(time - visit.checked) >= _CHECK_S:
-                due.append((row, record, visit))
+                due.append((row, track, visit))
         if due:
             self._check(time, due, in_frame)
-        if camera in self._shots and any(
-            dot(d.ray.direction, pose.camera_from_ecef[0]) > _ON_AXIS for *_, d in sighted
-        ):
+        if camera in self._shots and any(dot(d.ray.direction, pose.camera_from_ecef[0]) > _ON_AXIS for d in taken):
             self._shots[camera].aimed_at = time
         if len(taken) < len(detections):
-            loose = [each for each in detections if id(each) not in taken and (slow or each.observation.marked)]
-            self._take_loose(loose, [item.survivor() for item in in_frame] if loose else [])
+            self.take([d for d in detections if d not in taken and (slow or d.observation.marked)], list(in_frame))
 
-    def take_clicks(self, detections: Sequence[Detection]) -> None:
-        self._take_loose(list(detections), [])
-
-    def news(self, time: float, last: bool = False) -> list[Find | Removed]:
-        """Close what has ended, and give what subscribers should hear."""
-        if abs(time - self._ticked) < _TICK_S and not (last or self.urgent):
-            return []
-        self.end_bursts(math.inf if last else time)
-        for record in [record for record in self._visits if record.ended]:
-            self._end(record)
-        self._ticked, self.urgent = time, False
-        return self.memory.news(time, last)
-
-    def clear(self) -> None:
-        self._visits.clear()
-        self._shots.clear()
-        self.memory.clear()
-
-    def _begin(self, record: TrackState, detection: Detection, report: Track | None, slow: bool) -> _Visit | None:
-        """With slow frames, the track's earlier sightings have been glimpses, and were counted as such."""
-        if left := self._visits.pop(record, None):
-            left.item.survivor().viewers -= 1
-        if (record.hits < _LEAST_HITS and not slow) or not (look := self._look(detection, report)):
-            return None
-        item = self._newcomer(look, "marked" if detection.observation.marked else "track", record.born)
-        item.viewers, item.sightings = 1, 0 if slow or left or detection.observation.marked else record.hits - 1
-        visit = self._visits[record] = _Visit(item, look.time)
-        return visit
-
-    def _newcomer(self, look: Look, origin: Origin, since: float) -> Item:
-        return Item(origin, since, look.time, fit_of([look]))
-
-    def _check(self, time: float, due: list[tuple[int, TrackState, _Visit]], in_frame: dict[Item, None]) -> None:
-        memory = self.memory
-        for row, record, visit in due:
-            item, visit.checked = visit.item.survivor(), time
-            (standing, item.velocity), was_restless = self._tracker.motion(row), item.restless
-            restless = standing < (_STANDS if was_restless else _MOVES) and norm(item.velocity) > _LEAST_MPS
-            item.set_restless(restless, memory.estimate)
-            item.label, item.track_id = record.label or item.label, record.track_id
-            if restless or was_restless or abs(time - visit.looked) * _LOOKS_PER_VISIT >= time - visit.began:
-                self._take_look(visit)
-                if not item.moving:
-                    memory.seen_together(item, in_frame)
-                memory.reconsider(item)
-            elif item.said and time - item.said.time >= REMINDER_S:
-                memory.touch(item)
-        newcomers = [visit for *_, visit in due if not visit.item.number]
-        if len(newcomers) > 1:  # the clearest choose first
-            newcomers.sort(key=lambda visit: -memory.clarity(visit.item))
-        for visit in newcomers:
-            memory.seen_together(visit.item, in_frame)
-            if found := memory.admit(visit.item, can_wait=0 <= time - visit.began < _DECIDE_S):
-                visit.item, in_frame[found], self.urgent = found, None, True
-
-    def _take_look(self, visit: _Visit) -> None:
-        detection, visit.detection = visit.detection, None
-        if detection and (look := self._look(detection, visit.report)):
-            visit.looked = look.time
-            self._add(visit.item.survivor(), look, detection)
-
-    def _look(self, detection: Detection, report: Track | None) -> Look | None:
-        """A bare bearing has its track's place."""
-        estimate = self.memory.estimate
-        if detection.point:
-            return look_at(detection.point, estimate, self._lasting_share)
-        if detection.solution:
-            return look_of_solution(detection.ray.pose.time, detection.solution, detection.own, estimate)
-        return look_of_message(report, estimate) if report else None
-
-    def _add(self, item: Item, look: Look, detection: Detection | None = None) -> None:
-        if detection and (name := detection.observation.id) is not None:
-            item.call(detection.ray.pose.rig.name, name)
-        item.add(look, self.memory.estimate)
-        self.memory.touch(item)
-
-    def _end(self, record: TrackState) -> None:
-        visit, memory = self._visits.pop(record), self.memory
-        self._take_look(visit)
-        found = visit.item.survivor() if visit.item.number else memory.admit(visit.item)
-        assert found
-        found.viewers -= 1
-        memory.touch(found)
-        if record.heir and (heir := self._visits.get(record.heir)):
-            memory.merge(found, heir.item.survivor())
-        memory.reconsider(found.survivor())
-
-    def _take_loose(self, detections: list[Detection], in_frame: list[Item]) -> None:
+    def take(self, detections: Sequence[Detection], in_frame: list[Object]) -> None:
         """Sightings that no find's track has. A click needs no proof, and may be on an object that is tracked."""
-        clicked: list[Item] = []
+        clicked: list[Object] = []
         for detection in detections:
-            observation = detection.observation
-            if look := self._look(detection, None):
-                item = self._newcomer(look, "marked" if observation.marked else "track", look.time)
-                item.label, item.sightings = observation.label, 1
-                self._add(item, look, detection)
-                neighbours = clicked if observation.marked else in_frame
-                self.memory.seen_together(item, neighbours)
-                if found := self.memory.admit(item) if observation.marked else self.memory.glimpse(item):
+            if observation := self._observation(detection, None):
+                marked = detection.observation.marked
+                new = _newcomer(observation, "marked" if marked else "track", observation.time)
+                new.label, new.sightings, neighbours = detection.observation.label, 1, clicked if marked else in_frame
+                self._add(new, observation, detection)
+                self._listing.seen_together(new, neighbours)
+                if found := self._listing.admit({new: False})[new] if marked else self._listing.propose(new):
                     neighbours.append(found)
                     self.urgent = True
 
+    def updates(self, time: float, closing: bool = False) -> list[Lasting | Removed]:
+        """Close what has ended, and give what subscribers should hear."""
+        if abs(time - self._ticked) < _TICK_S and not (closing or self.urgent):
+            return []
+        self.end_bursts(math.inf if closing else time)
+        for track in [track for track in self._visits if track.ended]:
+            self._end(track)
+        self._ticked, self.urgent = time, False
+        return self._listing.updates(time, closing)
+
+    def begin_anew(self) -> None:
+        """After a clear. A track whose find has gone makes a new one."""
+        finds = {track: visit.thing.cover or visit.thing for track, visit in self._visits.items()}
+        self._visits = {
+            t: v for t, v in self._visits.items() if finds[t] in self._listing.objects or not finds[t].group
+        }
+
+    def _begin(self, track: TrackState, detection: Detection, report: Track | None, slow: bool) -> _Visit | None:
+        """With slow frames, the track's earlier sightings have been candidates, and were counted as such."""
+        if left := self._visits.pop(track, None):
+            (left.thing.cover or left.thing).viewers -= 1
+        if (track.hits < _LEAST_HITS and not slow) or not (observation := self._observation(detection, report)):
+            return None
+        new = _newcomer(observation, "marked" if detection.observation.marked else "track", track.born)
+        new.viewers, new.sightings = 1, 0 if slow or left or detection.observation.marked else track.hits - 1
+        if left and left.thing.verdict == "dismissed":
+            new.origin, new.cover, left.thing.viewers = "track", left.thing, left.thing.viewers + 1
+        visit = self._visits[track] = _Visit(new, observation.time)
+        return visit
+
+    def _check(self, time: float, due: list[tuple[int, TrackState, _Visit]], in_frame: dict[Object, None]) -> None:
+        listing = self._listing
+        for row, track, visit in due:
+            thing, visit.checked, was_unsettled = visit.thing, time, visit.thing.unsettled
+            thing.follow(*self._tracker.motion(row), listing.estimate)
+            thing.label, thing.track_id = track.label or thing.label, track.track_id
+            if thing.unsettled or was_unsettled or abs(time - visit.observed) * _PER_VISIT >= time - visit.began:
+                self._observe(visit)
+                listing.seen_together(thing, in_frame)
+                listing.reconsider(thing)
+            elif thing.published and time - thing.published.time >= REMINDER_S:
+                listing.touch(thing)
+        newcomers = {visit.thing: visit for *_, visit in due if not visit.thing.group}
+        admitted = listing.admit({new: 0 <= time - visit.began < _DECIDE_S for new, visit in newcomers.items()})
+        for new, found in admitted.items():
+            if not new.cover:
+                newcomers[new].thing, self.urgent = found, True
+
+    def _observe(self, visit: _Visit) -> None:
+        detection, visit.detection = visit.detection, None
+        if detection and (observation := self._observation(detection, visit.report)):
+            visit.observed = observation.time
+            self._add(visit.thing, observation, detection)
+
+    def _observation(self, detection: Detection, report: Track | None) -> Observation | None:
+        """A bare bearing has its track's place."""
+        estimate = self._listing.estimate
+        if detection.point:
+            return observation_at(detection.point, estimate, self._lasting_share)
+        if detection.solution:
+            return observation_of_solution(detection.ray.pose.time, detection.solution, detection.own, estimate)
+        return observation_of(report, estimate) if report else None
+
+    def _add(self, thing: Object, observation: Observation, detection: Detection | None = None) -> None:
+        if detection and (name := detection.observation.id) is not None:
+            thing.call(detection.ray.pose.rig.name, name)
+        thing.add(observation, self._listing.estimate)
+        self._listing.touch(thing)
+
+    def _end(self, track: TrackState) -> None:
+        visit, listing = self._visits.pop(track), self._listing
+        self._observe(visit)
+        found = thing = visit.thing
+        if not thing.group:
+            found = listing.admit({thing: False})[thing]
+        if thing.cover and thing.unsettled:  # it may have been setting off, and there will be no more evidence
+            thing.rested = None
+            listing.touch(thing)
+            found = listing.admit({thing: False})[thing]
+        found.viewers -= 1
+        listing.touch(found)
+        if track.heir and (heir := self._visits.get(track.heir)):
+            listing.merge(found, heir.thing)
+        listing.reconsider(found)
+
     def _lase(self, spots: list[Spot]) -> None:
         for point, since, count in spots:
-            look = look_at(point, self.memory.estimate, self._lasting_share)
-            item = self._newcomer(look, "laser", since)
-            item.sightings, self.urgent = count, True
-            self._add(item, look)
-            self.memory.admit(item)
+            observation = observation_at(point, self._listing.estimate, self._lasting_share)
+            new = _newcomer(observation, "laser", since)
+            new.sightings, self.urgent = count, True
+            self._add(new, observation)
+            self._listing.admit({new: False})
+
+
+def _newcomer(observation: Observation, origin: Origin, since: float) -> Object:
+    return Object(origin, since, observation.time, fit_of([observation]))

@@ -1,30 +1,30 @@
 """The few sightings that a find keeps, and the place that they give.
 
-A look holds how its place depends on every lasting error, so it need never be located again: when the adjustment
-learns more, the place follows by a product. The fit is generalised least squares with the constants held, which is
-the last step of a bundle adjustment. The constants' own covariance is added afterwards, so it is never averaged away.
+An observation holds how its place depends on every lasting error, so it need never be located again: when the
+adjustment learns more, the place follows by a product. They are fitted with the constants held, which is the last step
+of a bundle adjustment. The constants' own covariance is added afterwards, so it is never averaged away.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fusion.geodesy.algebra import Mat, Vec
-from fusion.geodesy.ellipsoid import ned_axes, to_ecef
+from fusion.geodesy.ellipsoid import ned_axes, to_ecef, to_geodetic
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import DRIFT, Estimate, slots_of
 from fusion.geolocation.pose import design_of
 from fusion.geolocation.ray import Point
 from fusion.geolocation.triangulation import Solution
 from fusion.geolocation.uncertainty import with_floor
-from fusion.objects.fit import fit
+from fusion.objects.fit import fit, fit_independent
 from fusion.results import Find, Track
 
-MAX_LOOKS = 12
-"""Drifts last some tens of seconds, so more looks than this at one pass or orbit say little more."""
+MAX_OBSERVATIONS = 12
+"""Drifts last some tens of seconds, so more observations than this at one pass or orbit say little more."""
 _LEAST_M = 0.05  # the point that is picked on an object moves as it is seen from other sides
 SIZE_M = 0.3
 """A find is an object and not a point: one sigma of the picked part about its middle, as for a person."""
@@ -33,12 +33,12 @@ _ANY_HEIGHT_M = 100.0
 _UNIT = np.eye(3)
 
 
-class Look(NamedTuple):
+class Observation(NamedTuple):
     """`ecef` is the place under the constants `mean`, and moves by `sensitivity` for a change of those.
 
     `drifts` (3 × 6) and `ground` are its one-sigma displacements by the navigation's drifts and by the ground's
-    height, of which drifts `lasting_share` never fades. `white` is the covariance of all else. A `whole` look sums up
-    many sightings, and has only that.
+    height, of which drifts `lasting_share` never fades. `white` is the covariance of all else. A `whole` one
+    sums up many sightings, and has only that.
     """
 
     time: float
@@ -57,7 +57,7 @@ class Look(NamedTuple):
         return self.range_m == math.inf
 
 
-def look_at(point: Point, current: Estimate, lasting_share: float) -> Look:
+def observation_at(point: Point, current: Estimate, lasting_share: float) -> Observation:
     """What the adjustment knew of the drifts is taken out again: it is true of one moment, and a find of many."""
     pose, ecef = point.ray.pose, np.array(point.ecef)
     sensitivity, mean = np.zeros((3, len(current.mean))), 0 * current.mean
@@ -73,43 +73,43 @@ def look_at(point: Point, current: Estimate, lasting_share: float) -> Look:
     ground = np.array(point.ground_error)
     if point.ground_gradient and not ground.any():  # ground that is said to be exact is still ground
         ground = _LEAST_M * np.array(point.ray.direction)
-    return Look(pose.time, ecef, mean, sensitivity, white, drifts, ground, lasts_s, lasting_share, point.range_m)
+    return Observation(pose.time, ecef, mean, sensitivity, white, drifts, ground, lasts_s, lasting_share, point.range_m)
 
 
-def look_of_solution(time: float, solution: Solution, floor: Mat | None, current: Estimate) -> Look:
+def observation_of_solution(time: float, solution: Solution, floor: Mat | None, current: Estimate) -> Observation:
     """A triangulation. It already holds all its bearings, so it stands alone."""
     sensitivity, mean = np.zeros((3, len(current.mean))), 0 * current.mean
     if solution.estimate and solution.sensitivity is not None:
         sensitivity[:, solution.estimate.columns], mean = solution.sensitivity, solution.estimate.of_constants.mean
     covariance = with_floor(solution.covariance, floor) if floor else solution.covariance
-    return Look(time, np.array(solution.ecef), mean, sensitivity, np.array(covariance))
+    return Observation(time, np.array(solution.ecef), mean, sensitivity, np.array(covariance))
 
 
-def look_of_message(message: Find | Track, current: Estimate) -> Look:
+def observation_of(message: Find | Track, current: Estimate) -> Observation:
     """A place that was published with its whole error, and that nothing can move any more."""
     axes: Array = np.array(ned_axes(math, message.lat_deg, message.lon_deg))
     ecef = np.array(to_ecef(math, message.lat_deg, message.lon_deg, message.hae_m))
     white = axes.T @ np.array(message.cov_ned_m2) @ axes
-    return Look(message.time, ecef, current.mean, np.zeros((3, len(current.mean))), white)
+    return Observation(message.time, ecef, current.mean, np.zeros((3, len(current.mean))), white)
 
 
-def thinned(looks: list[Look]) -> list[Look]:
+def thinned(observations: list[Observation]) -> list[Observation]:
     """The one goes that is most like the one before it: nearest in time, and from the most similar view."""
-    while len(looks) > MAX_LOOKS:
-        drifts = np.array([look.drifts.ravel() for look in looks])
+    while len(observations) > MAX_OBSERVATIONS:
+        drifts = np.array([each.drifts.ravel() for each in observations])
         sizes = np.vecdot(drifts, drifts) + 1e-12
         turned = np.vecdot(np.diff(drifts, axis=0), np.diff(drifts, axis=0)) / sizes[1:]
-        apart = turned + np.abs(np.diff([look.time for look in looks])) / looks[-1].lasts_s.max()
-        del looks[1 + int(apart.argmin())]
-    return looks
+        apart = turned + np.abs(np.diff([each.time for each in observations])) / observations[-1].lasts_s.max()
+        del observations[1 + int(apart.argmin())]
+    return observations
 
 
-@dataclass(slots=True)
+@dataclasses.dataclass(slots=True)
 class Fit:
     """Under constants c, the place is `origin` + `sensitivity` · c, and `own` its covariance if c were exact.
 
-    `drifts` are each look's share in the place's drift errors, at `times`. `bare` is `own` without the floor that
-    undivided figures get. `mean` and `range_m` are typical of the looks.
+    `drifts` are each observation's share in the place's drift errors, at `times`. `bare` is `own` without the floor
+    that undivided figures get. `mean` and `range_m` are typical of the observations.
     """
 
     origin: Array
@@ -132,21 +132,28 @@ class Fit:
         return tuple((self.origin + self.sensitivity @ estimate.mean).tolist()), covariance
 
 
-def fit_of(looks: Sequence[Look]) -> Fit:
-    count, last, lasting_share = len(looks), looks[-1], looks[-1].lasting_share
-    times, drifts = np.array([look.time for look in looks]), np.array([look.drifts for look in looks])
-    ground, sensitivities = np.array([look.ground for look in looks]), np.array([look.sensitivity for look in looks])
-    means = np.array([look.mean for look in looks])
-    origins = np.array([look.ecef for look in looks]) - np.matvec(sensitivities, means)
+def fit_of(observations: Sequence[Observation]) -> Fit:
+    count, last, lasting_share = len(observations), observations[-1], observations[-1].lasting_share
+    times, drifts = np.array([each.time for each in observations]), np.array([each.drifts for each in observations])
+    ground, sensitivities = (
+        np.array([each.ground for each in observations]),
+        np.array([each.sensitivity for each in observations]),
+    )
+    means = np.array([each.mean for each in observations])
+    origins = np.array([each.ecef for each in observations]) - np.matvec(sensitivities, means)
     whole = last.white + last.drifts @ last.drifts.T + np.outer(last.ground, last.ground)
+    origin: Array
+    own: Array
     shares: Array
     if count == 1:
         origin, own, shares = origins[0], whole, _UNIT[None]
     else:
         blocks = _drift_blocks(times, drifts, times, drifts, last.lasts_s, lasting_share)
-        blocks[np.arange(count), np.arange(count)] += [look.white for look in looks] + _bearings_only(looks, ground)
+        blocks[np.arange(count), np.arange(count)] += [each.white for each in observations] + _bearings_only(
+            observations, ground
+        )
         noise = blocks.transpose(0, 2, 1, 3).reshape(3 * count, -1) + np.outer(ground, ground)
-        weighted: Array = np.linalg.solve(noise, np.tile(_UNIT, (count, 1))).reshape(count, 3, 3)
+        weighted = np.linalg.solve(noise, np.tile(_UNIT, (count, 1))).astype(float).reshape(count, 3, 3)
         origin, own, shares = fit(origins, weighted)
     return Fit(
         origin,
@@ -163,8 +170,8 @@ def fit_of(looks: Sequence[Look]) -> Fit:
     )
 
 
-def _bearings_only(looks: Sequence[Look], ground: Array) -> Array:
-    """Variances that free each look on the ground along its ray, but for the one that met it most squarely.
+def _bearings_only(observations: Sequence[Observation], ground: Array) -> Array:
+    """Variances that free each observation on the ground along its ray, but for the one that met it most squarely.
 
     Each has its own tangent plane. Taken together, planes that differ by the ground's curvature would seem to cross.
     """
@@ -172,7 +179,7 @@ def _bearings_only(looks: Sequence[Look], ground: Array) -> Array:
     free = lengths > 0
     if free.any():
         free[np.where(free, lengths, math.inf).argmin()] = False
-    rays = ground * (free * [look.range_m for look in looks] / (lengths + 1e-30))[:, None]
+    rays = ground * (free * [each.range_m for each in observations] / (lengths + 1e-30))[:, None]
     variances: Array = rays[:, :, None] * rays[:, None]
     return variances
 
@@ -190,6 +197,25 @@ def separation(a: Fit, b: Fit, estimate: Estimate) -> tuple[Array, Array]:
     return a.origin - b.origin + by_constants @ estimate.mean, covariance + picked_m2 * _UNIT
 
 
+def better(a: Fit | None, b: Fit | None, estimate: Estimate) -> Fit | None:
+    """Two places whose errors are related in an unknown way are worth no more than the better."""
+    return min(a, b, key=lambda fit: fit.place(estimate)[1].trace()) if a and b else a or b
+
+
+def across_platforms(fits: Sequence[Fit], estimate: Estimate) -> Fit | None:
+    """Heights are fitted by themselves: each platform has its own ground, and their quarrel must not move the place."""
+    if len(fits) < 2:
+        return fits[0] if fits else None
+    first = fits[0]
+    axes: Array = np.array(ned_axes(math, *to_geodetic(math, *first.origin.tolist())[:2]))
+    places = (np.array([each.origin for each in fits]) - first.origin) @ axes.T
+    covariances, place, covariance = axes @ np.array([each.own for each in fits]) @ axes.T, np.empty(3), 0 * _UNIT
+    for part in (slice(0, 2), slice(2, 3)):
+        place[part], covariance[part, part] = fit_independent(places[:, part], covariances[:, part, part])
+    own = axes.T @ covariance @ axes
+    return dataclasses.replace(first, origin=first.origin + place @ axes, own=own, bare=own)
+
+
 def distance2(a: Fit, b: Fit, estimate: Estimate) -> float:
     """Mahalanobis's, squared."""
     offset, covariance = separation(a, b, estimate)
@@ -199,7 +225,7 @@ def distance2(a: Fit, b: Fit, estimate: Estimate) -> float:
 def _drift_blocks(
     times: Array, drifts: Array, other_times: Array, other_drifts: Array, lasts_s: Array, lasting_share: float
 ) -> Array:
-    """The 3 × 3 covariance by the drifts between each look of one set and each of another."""
+    """The 3 × 3 covariance by the drifts between each observation of one set and each of another."""
     kept = lasting_share + (1 - lasting_share) * np.exp(-np.abs(times[:, None] - other_times)[..., None] / lasts_s)
     blocks: Array = (drifts[:, None] * kept[:, :, None]) @ other_drifts.mT
     return blocks

@@ -16,7 +16,7 @@ from drivers.extras import MissingExtra, require
 from drivers.logfile import UnreadableLog
 from fusion.config import ConfigError
 from fusion.exports.parquet import KINDS, Table
-from fusion.exports.search import Search
+from fusion.exports.search import FinalState
 from fusion.playback.plan import Plan, make_plan
 from fusion.playback.replay import Replay
 from fusion.results import Find, Fix, Rejected, Removed, Track
@@ -86,7 +86,7 @@ class Job:
         return outcome
 
     def _replay(self, plan: Plan, outcome: Outcome) -> None:
-        drafts, search = {name: _draft(self.part(name)) for name in KINDS}, Search()
+        drafts, search = {name: _draft(self.part(name)) for name in KINDS}, FinalState()
         tables = {cls: Table(drafts[name], cls, outcome.drive) for name, cls in KINDS.items()}
         try:
             for results in Replay(plan, self.day).batches():

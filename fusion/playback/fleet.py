@@ -3,11 +3,15 @@
 import hashlib
 import heapq
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
+
+from msgspec.structs import replace
 
 from fusion.fleet.picture import FLUSH_S, Fleet
 from fusion.playback.replay import Replay
-from fusion.results import FLEET, Fix, Footprint, Platform, Result, Track
+from fusion.results import FLEET, Find, Fix, Footprint, Lasting, Platform, Result, Track
+from fusion.search.author import Author
 
 
 def replay_fleet(replays: Sequence[Replay]) -> Iterator[list[Result]]:
@@ -29,6 +33,15 @@ def fuse(arrivals: Iterable[tuple[float, Result]], run_id: str = "") -> Iterator
     yield fleet.flush(arrival) + fleet.flush(arrival, last=True)
 
 
+def _renamed(message: Lasting, name: str) -> Lasting:
+    """Its callsigns too, which would otherwise be another vehicle's."""
+    author = Author(name, None, "")
+    if not isinstance(message := author.claim(message), Find):
+        return message
+    members = (replace(m, callsign=author.prefix + re.findall(r"\d+", f"0 {m.callsign}")[-1]) for m in message.members)
+    return replace(message, callsign=f"{author.prefix}{message.number}", members=tuple(members))
+
+
 def _timed(replay: Replay, names: set[str]) -> Iterator[tuple[float, Result]]:
     """Logs with no config all have the same id, so later ones are numbered."""
     reached, name = 0.0, ""
@@ -37,6 +50,8 @@ def _timed(replay: Replay, names: set[str]) -> Iterator[tuple[float, Result]]:
             if not name:
                 taken = result.platform in names or result.platform == FLEET
                 names.add(name := f"{result.platform}-{len(names) + 1}" if taken else result.platform)
+            if isinstance(result, Lasting) and result.platform != name:
+                result = _renamed(result, name)
             result.platform = name
             reached = max(reached, result.time) if isinstance(result, Platform | Track | Footprint | Fix) else reached
             yield reached, result

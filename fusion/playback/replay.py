@@ -20,10 +20,12 @@ from fusion.exports.summary import Summary
 from fusion.playback.merge import Reader, merge, open_readers
 from fusion.playback.plan import Plan, make_plan, with_protocol
 from fusion.playback.window import window as window
-from fusion.recording.session import CLOSE, RESTORE, Event, Session, summarise
+from fusion.recording.session import CLOSE, RESERVE, RESTORE, Event, Session, summarise
 from fusion.results import Result
 
 log = logging.getLogger("fusion")
+
+_UNANSWERED_NS = 10**10  # live, a new find never waits so long; a later release may make one that was not recorded
 
 _Stretches = Generator[Iterator[Step], None, None]
 """Each must be used up before the next is taken."""
@@ -114,7 +116,7 @@ class Replay:
         from fusion.recording.format import Header, read_part
 
         session: Session | None = None
-        last, arrival_ns, search = None, 0, b""
+        last, arrival_ns, answered_ns, search = None, 0, 0, b""
         size, before = sum(path.stat().st_size for path in self.plan.recordings) or 1, 0
         try:
             for path in self.plan.recordings:
@@ -132,8 +134,18 @@ class Replay:
                             session, last = session or self._resume(item.config, item.run_id), item
                         elif session:
                             arrival_ns, self.done = item.arrival_ns, (before + file.tell()) / size
-                            ours = search and item.source is None and item.data.startswith(RESTORE)
-                            yield session.steps(item._replace(data=search) if ours else item)
+                            order = item.data if item.source is None else b""
+                            if search and order.startswith(RESTORE):
+                                item, search = item._replace(data=search), RESTORE + b"[]"
+                            elif order.startswith(RESERVE) and last and session.engine.run_id != last.run_id:
+                                continue  # other finds are made, and at other times
+                            yield session.steps(item)
+                            if not (wish := session.engine.reservation()):
+                                answered_ns = arrival_ns
+                            elif arrival_ns - answered_ns > _UNANSWERED_NS:
+                                yield session.steps(
+                                    Event(arrival_ns, None, RESERVE + msgspec.json.encode([wish, True]))
+                                )
                 before += path.stat().st_size
             if session is None:
                 head = self.plan.recordings[0].read_bytes()[:4096]

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import msgspec
 
@@ -23,6 +23,7 @@ class Timeline:
 
     def __init__(self, speed: float) -> None:
         self.board = Board(lambda: self._position)
+        self.on_split: Callable[[Mark], Sequence[Result]] = lambda mark: ()
         self._db = sqlite3.connect("")
         self._db.execute("CREATE TABLE results (time REAL, leaf TEXT, payload BLOB)")
         self._start, self._end = math.inf, -math.inf
@@ -52,6 +53,8 @@ class Timeline:
     async def mark(self, mark: Mark) -> None:
         """With no broker, it lasts as long as this program."""
         self.board.put(mark)
+        if any(word.field == "split" for word in mark.words):
+            self.add_late(self.on_split(mark))
 
     async def play(self) -> None:
         """Until cancelled. At the end it pauses."""

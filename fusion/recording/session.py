@@ -12,13 +12,13 @@ from fusion.alignment.intake import Intake
 from fusion.config import Config
 from fusion.engine import Engine, Step, results_of
 from fusion.exports.summary import SourceSummary, Summary
-from fusion.results import Lasting, Mark, Result
+from fusion.results import Lasting, Mark, Result, Search
 
 log = logging.getLogger("fusion")
 
 ADVANCE, CLOSE = b"advance", b"close"
-RESTORE, MARK, SEE, CLEAR = b"restore ", b"mark ", b"see ", b"clear"
-"""Orders about the search. The first three are followed by JSON."""
+RESTORE, MARK, SEE, RESERVE, CLEAR = b"restore ", b"mark ", b"see ", b"reserve ", b"clear"
+"""Orders about the search. All but the last are followed by JSON."""
 
 
 class Event(NamedTuple):
@@ -33,7 +33,7 @@ class Event(NamedTuple):
 class Session:
     def __init__(self, config: Config, run_id: str) -> None:
         self.engine = Engine(config, run_id=run_id)
-        self.restarts = 0
+        self.restarts, self._reserved = 0, False
 
     def apply(self, event: Event) -> list[Result]:
         return results_of(self.steps(event))
@@ -60,6 +60,8 @@ class Session:
             self.restarts += 1
             self.engine = Engine(engine.config, run_id=engine.run_id, _ground=engine.ground)
             self.engine.seq = engine.seq
+            if self._reserved:
+                self.engine.reserve(None)
             with contextlib.suppress(Exception):  # the fault may lie in the search itself
                 yield Step(self.engine.restore(engine.search()))
 
@@ -68,6 +70,11 @@ class Session:
             return self.engine.restore(msgspec.json.decode(order.removeprefix(RESTORE), type=list[Lasting]))
         if order.startswith(MARK):
             return self.engine.mark(msgspec.json.decode(order.removeprefix(MARK), type=Mark))
+        if order.startswith(RESERVE):
+            self._reserved = True
+            return self.engine.reserve(
+                *msgspec.json.decode(order.removeprefix(RESERVE), type=tuple[Search | None, bool])
+            )
         return self.engine.clear() if order == CLEAR else []
 
 

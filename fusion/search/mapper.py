@@ -80,17 +80,16 @@ class CoverageMapper:
                     self._sweep(camera, *sight, _STILL_SHARE)
                     results.append(_footprint(*sight, camera.view))
         self._last = time
-        return results + self.news(time)
+        return results + self.updates(time)
 
-    def news(self, time: float, last: bool = False) -> list[Searched | Removed]:
-        return self._sweeps.news(time, last) if self._sweeps else []
+    def updates(self, time: float, last: bool = False) -> list[Searched | Removed]:
+        return self._sweeps.updates(time, last) if self._sweeps else []
 
     def everything(self, time: float) -> list[Searched]:
         return self._sweeps.searched.everything(time) if self._sweeps else []
 
-    def restore(self, tiles: Iterable[Searched]) -> None:
-        for tile in tiles:
-            self._swept().searched.restore(tile)
+    def restore(self, tile: Searched, cleared: bool) -> None:
+        self._swept().searched.restore(tile, cleared)
 
     def clear(self) -> None:
         self._cameras.clear()

@@ -76,11 +76,19 @@ class SearchedGround:
             )
             self._add(Tile(0, x, y), moved)
 
-    def restore(self, message: Searched) -> None:
+    def restore(self, message: Searched, cleared: bool) -> None:
+        """From another copy, which is then told what has become of that tile."""
         tile = Tile.named(message.tile)
-        self._tiles[tile] = layers_of(message)
-        self._split |= {Tile(tile.level - up, tile.x >> up, tile.y >> up) for up in range(1, tile.level + 1)}
+        above = {Tile(tile.level - up, tile.x >> up, tile.y >> up) for up in range(1, tile.level + 1)}
+        self._told.add(tile)
         self._changed[tile] = None
+        if cleared or not (layers := layers_of(message)):
+            return
+        if tile in self._split or any(each in self._tiles for each in (tile, *above)):
+            self.add(layers)
+        else:
+            self._tiles[tile] = layers
+            self._split |= above
 
     def clear(self) -> None:
         self._changed |= dict.fromkeys(self._tiles)
@@ -89,7 +97,7 @@ class SearchedGround:
     def everything(self, time: float) -> list[Searched]:
         return [self._message(tile, time) for tile in self._tiles]
 
-    def news(self, time: float) -> list[Searched | Removed]:
+    def updates(self, time: float) -> list[Searched | Removed]:
         """A tile's quarters come before its own removal, so the ground never seems unsearched."""
         changed, self._changed = self._changed, {}
         present = [tile for tile in changed if tile in self._tiles]

@@ -58,7 +58,7 @@ class Sweeps:
         self.searched.clear()
         self._added = -math.inf
 
-    def news(self, time: float, last: bool) -> list[Searched | Removed]:
+    def updates(self, time: float, last: bool) -> list[Searched | Removed]:
         if abs(time - self._added) < _GATHER_S and not last:
             return []
         gathered, self._gathered, self._added = self._gathered, defaultdict(list), time
@@ -67,4 +67,4 @@ class Sweeps:
                 self.searched.add({k: shapely.union_all(shapely.make_valid(v)) for k, v in gathered.items()})
             except shapely.errors.GEOSException:  # rounding can defeat an overlay; the next footprints cover most
                 self.searched.dropped["searched_sweeps"] += 1
-        return self.searched.news(time)
+        return self.searched.updates(time)

@@ -10,15 +10,14 @@ from typing import Any
 
 from fusion.results import (
     REASONS,
-    Find,
     Footprint,
     Health,
+    Lasting,
     Mark,
     Platform,
     Published,
     Rejected,
     Removed,
-    Searched,
     Status,
     Track,
 )
@@ -113,7 +112,7 @@ class Board:
         elif isinstance(message, Platform):
             vehicle.platform = message
             vehicle.trail.add(self._version, message)
-        elif isinstance(message, Find | Searched | Removed):
+        elif isinstance(message, Lasting | Removed):
             self.ledger.put(message, self._version)
         elif isinstance(message, Footprint):
             if message.camera in vehicle.footprints or len(vehicle.footprints) < MAX_CAMERAS:
@@ -124,6 +123,7 @@ class Board:
             if message.replay != vehicle.replay:  # another clock, and perhaps another place
                 vehicle = self._vehicles[message.platform] = _Vehicle(replay=message.replay)
             vehicle.state = message.state
+            self.ledger.put(message, self._version)
         elif isinstance(message, Rejected) and (message.reason in vehicle.rejections or len(vehicle.rejections) < 30):
             last, count = vehicle.rejections.get(message.reason, (message, 0))
             vehicle.rejections[message.reason] = message, count + 1 if message.time - last.time < 30 else 1

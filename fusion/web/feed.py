@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 
 import aiomqtt
 import msgspec
@@ -12,16 +13,18 @@ from drivers.links.broker import Credentials
 from fusion.mqtt.subscriber import listen
 from fusion.mqtt.topics import topic_of
 from fusion.results import Mark
+from fusion.search.document import key_of, mark_of
+from fusion.search.words import Words
 from fusion.web.board import Board
 
-_RETAINED_S = 2.0  # by then, a newer mark that the broker holds has come
+_REPEAT_S = 2.0  # by then, what the broker holds has come, and the vehicle has had time to answer
 
 
 class Feed:
     def __init__(self, board: Board, url: str, login: Credentials) -> None:
         self._board, self._url, self._login = board, url, login
         self._client: aiomqtt.Client | None = None
-        self._connected = asyncio.Event()
+        self._connected, self._marks_heard = 0.0, 0
 
     async def follow(self) -> None:
         """Until cancelled."""
@@ -32,33 +35,41 @@ class Feed:
             async with contextlib.aclosing(messages):
                 async for message in messages:
                     self._board.put(message)
+                    self._marks_heard += isinstance(message, Mark)
         finally:
             repeating.cancel()
 
     async def send(self, mark: Mark) -> None:
-        """Raises ConnectionError unless it comes back: a broker acknowledges even what its access list refuses."""
-        if self._client is None:
-            raise ConnectionError("The broker cannot be reached, so the mark was not made.")
+        """Raises ConnectionError unless it comes back: a broker acknowledges even what its access list refuses.
+
+        A topic holds one mark, so this one takes along all that is known, and goes again if another has crossed it.
+        """
+        document, key = self._board.ledger.document, key_of(mark)
         try:
             async with asyncio.timeout(mqtt.ANSWER_S):
-                await self._client.publish(topic_of(mark), msgspec.json.encode(mark), qos=1, retain=True)
-                while (
-                    not (find := self._board.ledger.find(mark.platform, mark.find_id)) or find.revision < mark.revision
-                ):
-                    await asyncio.sleep(0.02)
+                while (find := document.finds.get(key)) and self._client:
+                    words = Words.of(mark).join(Words.of(find)).on(find.members)
+                    if document.is_posted(key, words):
+                        return
+                    whole, heard = mark_of(words.shown_on(find), mark.time), self._marks_heard
+                    await self._client.publish(topic_of(mark), msgspec.json.encode(whole), qos=1, retain=True)
+                    while self._marks_heard == heard:
+                        await asyncio.sleep(0.02)
         except mqtt.FAILURES:
             raise ConnectionError(
                 f"The broker did not pass the mark on. Does it let us write {topic_of(mark)}?"
             ) from None
+        cause = "The broker cannot be reached" if find else "That find is no longer kept"
+        raise ConnectionError(f"{cause}, so the mark was not made.")
 
     async def _keep_repeating(self) -> None:
-        """A broker that restarts may have forgotten marks that no vehicle has heard."""
-        while await self._connected.wait():
-            self._connected.clear()
-            await asyncio.sleep(_RETAINED_S)
-            for mark in self._board.ledger.unheard():
-                with contextlib.suppress(ConnectionError):
-                    await self.send(mark)
+        """A mark on the fleet's find goes to the vehicles', and a broker that restarts may have forgotten some."""
+        while True:
+            await asyncio.sleep(_REPEAT_S)
+            if self._client and asyncio.get_running_loop().time() > self._connected + _REPEAT_S:
+                for mark in list(self._board.ledger.document.unposted(round(time.time(), 3))):
+                    with contextlib.suppress(ConnectionError):
+                        await self.send(mark)
 
     def _on_state(self, fault: str | None) -> None:
         self._board.link = {"broker": redact(self._url), "fault": fault}
@@ -66,4 +77,5 @@ class Feed:
     def _on_client(self, client: aiomqtt.Client | None) -> None:
         self._client = client
         if client:
-            self._connected.set()
+            self._connected = asyncio.get_running_loop().time()
+            self._board.ledger.document.reconnect()

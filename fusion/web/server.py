@@ -3,18 +3,22 @@
 import asyncio
 import contextlib
 import errno
+import secrets
+import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, TypeVar, get_args
 
 import msgspec
 from aiohttp import web
-from msgspec import UNSET, UnsetType
+from msgspec import UNSET, Meta, UnsetType
 
 from fusion.config.schema import Terrain
-from fusion.results import Mark, Verdict
+from fusion.results import Field, Mark, Member, Verdict
+from fusion.search.document import mark_of
+from fusion.search.words import Words, spoken
 from fusion.web import guard
 from fusion.web.board import Board
 from fusion.web.pane import Click, Pane
@@ -53,13 +57,17 @@ class Control(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class _Marking(msgspec.Struct, forbid_unknown_fields=True):
-    """What is left out stays as it is, so that two people can mark one find."""
+    """What is left out stays as it is. `seen` and `members` are the word ids and members that the page showed."""
 
     platform: str
     find_id: str
-    name: str | UnsetType = UNSET
-    note: str | UnsetType = UNSET
+    name: Annotated[str, Meta(max_length=80)] | UnsetType = UNSET
+    note: Annotated[str, Meta(max_length=1000)] | UnsetType = UNSET
     verdict: Verdict | UnsetType | None = UNSET
+    split: str | UnsetType = UNSET
+    by: Annotated[str, Meta(max_length=80)] = ""
+    seen: frozenset[str] | None = None
+    members: tuple[Member, ...] = ()
 
 
 @contextlib.asynccontextmanager
@@ -114,7 +122,7 @@ class _Routes:
             response.headers.update({"Content-Security-Policy": policy, "Cache-Control": "no-cache"})
             return response
 
-        application = web.Application(middlewares=[guarded], client_max_size=8192)
+        application = web.Application(middlewares=[guarded], client_max_size=1 << 16)
         application.add_routes(
             [
                 web.get("/", self._page),
@@ -192,10 +200,18 @@ class _Routes:
         wish = _read(await request.read(), _Marking)
         if (find := self._board.ledger.find(wish.platform, wish.find_id)) is None:
             raise web.HTTPNotFound(text="That find is no longer kept.")
-        fields = {"name": find.name, "note": find.note, "verdict": find.verdict} | msgspec.to_builtins(wish)
-        fields |= {"type": "mark", "time": round(time.time(), 3), "revision": find.revision + 1}
+        keys = [member.key for member in find.members]
+        if wish.split is not UNSET and (wish.split not in keys or len(keys) < 2):
+            raise web.HTTPConflict(text="That is no part of this find.")
+        changes = {field: value or "" for field in get_args(Field) if (value := getattr(wish, field)) is not UNSET}
+        shown, now = msgspec.structs.replace(find, members=wish.members or find.members), round(time.time(), 3)
+        words = spoken(
+            shown, changes, wish.by or f"the map on {socket.gethostname()}"[:80], now, secrets.token_hex(3), wish.seen
+        )
         try:
-            await self._send_mark(_read(msgspec.json.encode(fields), Mark))
+            if changes:
+                mark = mark_of(Words.of(find).join(words).shown_on(find), now)
+                await self._send_mark(_read(msgspec.json.encode(mark), Mark))
         except ConnectionError as error:
             raise web.HTTPServiceUnavailable(text=str(error)) from None
         return web.Response(status=204)

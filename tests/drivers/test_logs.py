@@ -28,7 +28,8 @@ def replay(tmp_path):
         paths = [tmp_path / f"log{index}" for index in range(len(contents))]
         for path, content in zip(paths, contents, strict=True):
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return [replace(result, run_id="") for result in fusion.replay(*paths, config=CONFIG, **options)]
+        results = fusion.replay(*paths, config=CONFIG, **options)
+        return [replace(each, **{key: "" for key in ("run_id", "search_id") if hasattr(each, key)}) for each in results]
 
     return run
 

@@ -73,6 +73,7 @@ def hovering(name, crowd, bearing_deg, seconds=20, heading_deg=0.0, shift=0j, cl
             messages.append(Track(**head, **own, **spot(place, 0.5 if legacy else 5.0)))
             if not (legacy or frame % 4):
                 seen = dict(state="in_view", track_id=f"t{k}", moving=bool(velocity), first_time=START, seq=frame + 1)
+                seen["number"] = k + 1
                 messages.append(find(name, f"f{k}", place, 5.0, head["time"], **seen))
         if not (legacy or frame % 2):
             view = dict(camera="eoir", azimuth_deg=0.0, elevation_deg=-30.0, fov_deg=(60.0, 40.0), outline=outline)

@@ -55,14 +55,17 @@ def test_a_restart_keeps_numbers_and_marks_and_a_cleared_vehicle_takes_its_finds
             fleet.put(message, START)
         return fleet.flush(START, last=True)
 
-    saved = hear(first := Fleet("one"), find("a", "x", 0), find("b", "y", 200), find("b", "z", 1))
-    saved += hear(first, Mark(time=START, platform="fleet", find_id=saved[1].find_id, revision=3, verdict="dismissed"))
-    results = (second := Fleet("two")).restore(list(standing_finds(saved).values()))
-    results += hear(second, find("c", "new", 900), find("b", "y", 201), find("b", "z", 1), find("a", "x", 0))
+    first, saved = Fleet("one"), []
+    first.search.on_heard = saved.extend
+    saved += hear(first, find("a", "x", 0), find("b", "y", 200), find("b", "z", 1))
+    second_id = standing_finds(saved)[2].find_id
+    saved += hear(first, Mark(time=START, platform="fleet", find_id=second_id, revision=3, verdict="dismissed"))
+    (second := Fleet("two")).search.restore(list({(each.platform, each.find_id): each for each in saved}.values()))
+    results = hear(second, find("c", "new", 900), find("b", "y", 201), find("b", "z", 1), find("a", "x", 0))
     kept = {number: (each.parts, each.verdict) for number, each in standing_finds(results).items()}
-    assert kept == {1: (("a/x", "b/z"), None), 2: (("b/y",), "dismissed"), 3: (("c/new",), None)}
+    assert kept == {1: (("a/x", "b/z"), None), 2: (("b/y",), "dismissed"), 4: (("c/new",), None)}
     results += hear(second, *(Removed(time=0.0, platform="b", kind="find", key=key) for key in "yz"))
-    assert {number: each.parts for number, each in standing_finds(results).items()} == {1: ("a/x",), 3: ("c/new",)}
+    assert {number: each.parts for number, each in standing_finds(results).items()} == {1: ("a/x",), 4: ("c/new",)}
 
 
 def test_what_a_silent_vehicle_had_in_view_is_no_longer():

@@ -18,6 +18,11 @@ RELEASED = ROOT / "tests/fixtures/search-v1.finds"
 GROUND = {"surface_hae_m": 600.0}
 
 
+def kept(path):
+    entries = [each for each in read_journal(path)[0] if isinstance(each, fusion.Find | fusion.Searched)]
+    return sorted(entries, key=lambda each: isinstance(each, fusion.Searched))
+
+
 def retained(broker):
     late = broker.subscriber()
     until(lambda: late.got("health"))
@@ -28,16 +33,14 @@ def test_finds_outlast_a_kill_replay_to_the_bit_and_can_be_cleared(processes, br
     vehicle, saved = Vehicle(processes, Scene(seconds=14, named=False)), tmp_path / "test-1.finds"
     process = vehicle.run(terrain=GROUND)
     vehicle.play(5, speed=10)
-    until(lambda: saved.exists() and len(read_journal(saved)[0]) == 2)
+    until(lambda: saved.exists() and len(kept(saved)) == 2)
     process.kill()
     process.wait()
     outputs = "--out", tmp_path / "out.jsonl", "--record", tmp_path / "drive.mcap"
     process, subscriber = vehicle.run(*outputs, terrain=GROUND, mqtt={"url": broker.url}), broker.subscriber()
     vehicle.play(9, speed=10)
     until(lambda: [find for find in subscriber.got("find") if find["state"] == "in_view"])
-    assert {(find["find_id"], find["number"]) for find in subscriber.got("find")} == {
-        (read_journal(saved)[0][0].find_id, 1)
-    }
+    assert {(find["find_id"], find["number"]) for find in subscriber.got("find")} == {(kept(saved)[0].find_id, 1)}
 
     async def first_find():
         return await anext(fusion.subscribe_finds(broker.url, platform="test-1"))
@@ -48,7 +51,7 @@ def test_finds_outlast_a_kill_replay_to_the_bit_and_can_be_cleared(processes, br
     until(lambda: "a new search begins" in process.output())
     until(lambda: retained(broker) == {"find": [], "searched": []})
     stop(process)
-    assert (read_journal(saved)[0], len(read_journal(tmp_path / "test-1.finds.previous")[0])) == ([], 2)
+    assert (kept(saved), len(kept(tmp_path / "test-1.finds.previous"))) == ([], 2)
     live = (tmp_path / "out.jsonl").read_text()
     assert command("replay", tmp_path / "drive.mcap", "--out", "-").stdout == live
     assert len(json_lines(live, "removed")) == 2
@@ -77,7 +80,7 @@ def test_damage_costs_only_its_own_lines(tmp_path_factory, at, noise, cut):
 def test_a_file_that_cannot_be_used_is_left_alone_and_named(name, tmp_path):
     path = tmp_path / "a.finds"
     if name == "later":
-        path.write_bytes(RELEASED.read_bytes().replace(b'"format_version":1', b'"format_version":2'))
+        path.write_bytes(RELEASED.read_bytes().replace(b'"format_version":1', b'"format_version":3'))
         shutil.copy(path, tmp_path / "before")
     else:
         path.mkdir()

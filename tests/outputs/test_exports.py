@@ -105,7 +105,7 @@ def test_a_file_leads_with_one_point_a_find(exports, suffix, layer, height, name
     find = json_lines((exports / "out.jsonl").read_text(), "find")[-1]
     first, *others = read_by_gdal(exports / f"out.{suffix}", *layer or ["Finds"] * (suffix == "kml"))
     assert first["geometry"]["coordinates"] == approx([find["lon_deg"], find["lat_deg"], find[height]], abs=1e-3)
-    assert first["properties"][name] == f"1 {LABEL}"
+    assert first["properties"][name] == f"test-1-1 {LABEL}"
     assert f"{find['ce90_m']:.1f}"[:2] in str(first["properties"])
     assert all(other["properties"]["kind"] != "find" for other in others)
 
@@ -135,7 +135,7 @@ def test_the_report_stands_alone_and_keeps_text_as_text(exports, page):
     assert page.locator("svg.map").count() == 2
     assert page.locator("svg.map text", has_text=LABEL).count() == 2
     assert page.locator("td b, svg b, script").count() == 0
-    assert shown.index(f"1 {LABEL}") < shown.index("Searched ground") < shown.index("Error over time")
+    assert shown.index(f"test-1-1 {LABEL}") < shown.index("Searched ground") < shown.index("Error over time")
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
@@ -218,7 +218,7 @@ def test_the_asyncapi_document_passes_its_parser():
     done = subprocess.run(
         node(script), input=command("schema").stdout, cwd=ROOT / "tests", capture_output=True, text=True, check=True
     )
-    assert json.loads(done.stdout) == [10, []]
+    assert json.loads(done.stdout) == [11, []]
 
 
 def test_published_messages_validate_against_the_schemas(processes, broker):
@@ -229,6 +229,8 @@ def test_published_messages_validate_against_the_schemas(processes, broker):
     subscriber.client.publish("fusion/v1/test-1/mark/a", json.dumps(mark))
     vehicle.send("eoir", b'{"type": "range", "range_m": 0}\n')
     vehicle.play(5)
+    until(lambda: subscriber.got("searched") and (vehicle.config.parent / "test-1.finds").exists())
+    command("clear", vehicle.config)
     until(lambda: all(map(subscriber.got, schemas.PUBLISHED)))
     stop(process)
     for kind in schemas.PUBLISHED:

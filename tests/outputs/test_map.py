@@ -51,12 +51,12 @@ def test_the_demo_on_the_map(processes, broker, page, tmp_path):
     expect(page.locator("#details")).to_contain_text(re.compile(r"46° 33\.5\d+′ N.*32T MS 16\d\d\d 56\d\d\d.*MSL.*HAE"))
     page.select_option("#format", "mgrs")
     page.click("#copy")
-    copied = r"Find \d tent: 32T MS 16\d+ 56\d+ ±[\d.]+ m \(90 %\), last seen 20\d\d-.* UTC"
+    copied = r"Find A\d tent: 32T MS 16\d+ 56\d+ ±[\d.]+ m \(90 %\), last seen 20\d\d-.* UTC"
     assert re.fullmatch(copied, page.evaluate("navigator.clipboard.readText()"))
     expect(page.locator("#geo")).to_have_attribute("href", re.compile(r"geo:46\.558\d+,7\.90\d+;u=[\d.]+$"))
     page.click("#measure")
     row(page, "backpack", "finds").locator(".pick").click()
-    expect(page.locator("#distance")).to_contain_text(re.compile(r"tent → \d backpack: 1[12]\d\.\d m at 23\d°"))
+    expect(page.locator("#distance")).to_contain_text(re.compile(r"tent → A\d backpack: 1[12]\d\.\d m at 23\d°"))
     page.click("#measure")
     page.locator("#map").click(position={"x": 70, "y": 400})
     expect(page.locator("#details")).to_contain_text(re.compile(r"Degrees46\.5\d+, 7\.\d+.*Height\d+ m MSL"))

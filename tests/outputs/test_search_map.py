@@ -109,7 +109,7 @@ def test_finds_are_there_ten_minutes_later_and_after_a_reload(processes, page, l
     page.click("#gaps")
     until(lambda: len(pixels_near(page, (244, 175, 174))) > before + 50)
     page.fill("#filter-text", "3")
-    expect(page.locator("#finds b")).to_have_text([re.compile("^3 ")])
+    expect(page.locator("#finds b")).to_have_text([re.compile("^test-1-3 ")])
     page.fill("#filter-text", "")
     page.locator("#seek").fill("0")
     expect(page.locator("#finds li")).to_have_count(0)

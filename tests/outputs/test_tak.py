@@ -65,7 +65,7 @@ def test_markers_wait_for_the_link_and_match_pytaks_own_events(tmp_path):
         assert float(marker.find("point").get(key)) == approx(float(value), abs=1e-4 if key in ("lat", "lon") else 0.01)
     time, stale = (datetime.strptime(marker.get(key), pytak.W3C_XML_DATETIME) for key in ("time", "stale"))
     assert (stale - time).days == 7
-    assert marker.find("detail/contact").get("callsign") == f"1 {LABEL}"
+    assert marker.find("detail/contact").get("callsign") == f"test-1-1 {LABEL}"
     assert deletion.find("detail/link").get("uid") == marker.get("uid")
     points = [link.get("point") for link in shape.iter("link")]
     assert (len(points), points[0]) == (5, points[-1])

@@ -94,7 +94,7 @@ def test_tiles_stay_small_and_few_and_never_claim_a_gap(limit):
     patches = shapely.buffer(shapely.points(rng.uniform((11.1, 47.1), (11.13, 47.13), (300, 2))), 4e-4, quad_segs=3)
     for some in patches.reshape(30, 10):
         ground.add({0.1: shapely.union_all(some)})
-        results += ground.news(0.0)
+        results += ground.updates(0.0)
     tiles, whole = tiles_of(results), shapely.union_all(patches)
     assert 4 < len(tiles) <= limit
     assert max(len(msgspec.json.encode(tile)) for tile in tiles) < 10 * MAX_VERTICES
@@ -102,7 +102,7 @@ def test_tiles_stay_small_and_few_and_never_claim_a_gap(limit):
     assert bool(+ground.dropped) == (limit == 16)
     assert limit == 16 or seen(tiles).area == approx(whole.area, rel=0.005)
     ground.add({0.1: patches[0]})
-    assert limit == 16 or not ground.news(0.0)
+    assert limit == 16 or not ground.updates(0.0)
 
 
 def test_rings_are_the_usual_encoded_polylines():

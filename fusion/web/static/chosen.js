@@ -4,8 +4,9 @@ import { findWords, trackWords } from "./lists.js";
 import { nameOf, post, seenBy, state, thingAt } from "./state.js";
 import { byId, copy, fill, geoOf, placeOf, press, utc, write } from "./words.js";
 
-const edited = new Set();
-let shownKey;
+// Each field that is being edited, with the ids of the words that it showed when that began.
+const edited = new Map(), saved = new Set();
+let shownKey, shownFind;
 const current = () => thingAt(state.chosen.at(-1) ?? "");
 
 function motionOf(track) {
@@ -24,7 +25,36 @@ function factsOf(thing) {
     ...places,
     Seen: `${utc(thing.first_time).slice(11, 19)} to ${utc(thing.time).slice(11)}`,
     ...(thing.note && !state.marking ? { Note: thing.note } : {}),
+    ...sayingsOf(thing),
   };
+}
+
+// Who gave a verdict, and every word of a field on which people disagree.
+function sayingsOf(find) {
+  const told = (field, quote = "") => find.words.filter(word => word.field === field)
+    .map(word => `${quote}${word.value}${quote}${word.by ? ` by ${word.by}` : ""}${word.time ? ` at ${utc(word.time).slice(11)}` : ""}`).join("; ");
+  const verdicts = told("verdict"), sayings = {};
+  if (verdicts && !find.verdict) sayings.Verdict = `none: it has moved or changed since it was ${verdicts}`;
+  else if (find.conflicts.includes("verdict")) sayings.Conflict = `${verdicts}. It stays confirmed until someone who has seen both decides.`;
+  else if (verdicts) sayings.Verdict = verdicts;
+  if (find.conflicts.includes("name")) sayings.Names = told("name", '"');
+  if (find.conflicts.includes("note")) sayings.Notes = told("note", '"');
+  return sayings;
+}
+
+function showMembers(find, markable) {
+  const members = find.members?.length > 1 ? find.members : [], list = byId("members");
+  const lineOf = ({ callsign, place, time }) => {
+    const own = place && { lat_deg: place[0], lon_deg: place[1], hae_m: place[2] };
+    return `${callsign}: ${own ? `${length(gap(find, own).horizontal)} from here, ±${length(place[3])}, ` : ""}seen ${utc(time).slice(11)}`;
+  };
+  while (list.children.length > members.length) list.lastChild.remove();
+  members.forEach((member, i) => {
+    const row = list.children[i] ?? list.appendChild(byId("member").content.firstElementChild.cloneNode(true)), [text, button] = row.children;
+    write(text, lineOf(member));
+    button.hidden = !markable;
+    button.onclick = () => mark({ split: member.key });
+  });
 }
 
 function showDistance(things) {
@@ -40,6 +70,7 @@ export function showChosen(measuring) {
   if (measuring) showDistance(state.chosen.map(thingAt));
   if (shownKey !== (shownKey = state.chosen.at(-1))) {
     edited.clear();
+    saved.clear();
     write(byId("mark-fault"), "");
     if (thing) byId("selected").scrollIntoView({ block: "start" });
   }
@@ -47,8 +78,10 @@ export function showChosen(measuring) {
   write(byId("selected-name"), nameOf(thing));
   fill(byId("details"), Object.entries(factsOf(thing)).flatMap(([term, text]) => [["dt", term], ["dd", text]]));
   byId("geo").href = geoOf(thing);
-  for (const id of ["marking", "confirm", "dismiss"]) byId(id).hidden = !markable;
+  showMembers(thing, markable);
+  for (const id of ["marking", "confirm", "dismiss", "mark-by"]) byId(id).hidden = !markable;
   if (!markable) return;
+  shownFind = thing;
   press("confirm", thing.verdict === "confirmed");
   press("dismiss", thing.verdict === "dismissed");
   for (const field of ["name", "note"]) {
@@ -56,21 +89,28 @@ export function showChosen(measuring) {
   }
 }
 
-// Only what this person changed is sent.
+const idsOf = (find, field) => find.words.filter(word => word.field === field).map(word => word.id);
+
+// Only what this person changed is sent, and it replaces only what they have seen.
 async function mark(change) {
-  const find = current(), texts = Object.fromEntries([...edited].map(field => [field, byId(`mark-${field}`).value]));
-  const fault = await post("mark", { platform: find.platform, find_id: find.find_id, ...texts, ...change });
+  const find = shownFind, texts = Object.fromEntries([...edited.keys()].map(field => [field, byId(`mark-${field}`).value]));
+  const own = find.words.filter(word => saved.has(word.value)).map(word => word.id);
+  const seen = [...idsOf(find, "verdict"), ...[...edited.values()].flat(), ...own], by = byId("mark-by").value.trim();
+  const fault = await post("mark", { platform: find.platform, find_id: find.find_id, ...texts, ...change, by, seen, members: find.members });
   write(byId("mark-fault"), fault);
   if (fault) return;
   Object.assign(find, texts, change);
+  for (const text of Object.values(texts)) saved.add(text);
   for (const field in texts) if (byId(`mark-${field}`).value === texts[field]) edited.delete(field);
 }
 
 byId("copy").onclick = () => copy(current(), byId("copy"));
 for (const [id, verdict] of [["confirm", "confirmed"], ["dismiss", "dismissed"]]) {
-  byId(id).onclick = () => mark({ verdict: current().verdict === verdict ? null : verdict });
+  byId(id).onclick = () => mark({ verdict: shownFind.verdict === verdict && !shownFind.conflicts.includes("verdict") ? null : verdict });
 }
-for (const field of ["name", "note"]) byId(`mark-${field}`).oninput = () => edited.add(field);
+for (const field of ["name", "note"]) byId(`mark-${field}`).oninput = () => edited.has(field) || edited.set(field, idsOf(shownFind, field));
+byId("mark-by").value = localStorage.by ?? "";
+byId("mark-by").oninput = event => { localStorage.by = event.target.value; };
 byId("marking").onsubmit = event => {
   event.preventDefault();
   mark({});

@@ -1,6 +1,6 @@
 // The lists of finds, tracks and vehicles.
 import { length } from "./coordinates.js";
-import { colourOf, conditionOf, isCurrent, isFleet, isInView, isShown, nameOf, seenBy, shownOf, state, thingAt } from "./state.js";
+import { aliases, colourOf, conditionOf, isCurrent, isFleet, isInView, isShown, nameOf, seenBy, shownOf, state, thingAt } from "./state.js";
 import { ago, byId, copy, fill, lastSeen, placeOf, write } from "./words.js";
 
 const PAGE = 100, NEW_MS = 20000;
@@ -27,8 +27,10 @@ export function matchingFinds() {
   const [text, kind] = ["text", "kind"].map(name => byId(`filter-${name}`).value);
   const asked = [state.findsVersion, text, kind, state.whose].join("\n"), wanted = text.trim().toLowerCase();
   if (asked === matchedFor) return matching;
-  const named = find => /^\d+$/.test(wanted) ? find.number === +wanted : `${nameOf(find)} ${find.label ?? ""} ${find.note}`.toLowerCase().includes(wanted);
-  const found = [...state.finds].filter(([, find]) => KINDS[kind](find) && isShown(find) && (!wanted || named(find)));
+  const others = wanted ? aliases() : null, isCalled = callsign => /^\d+$/.test(wanted) ? callsign.match(/(\d+)\D*$/)?.[1] === wanted : callsign.toLowerCase() === wanted;
+  const called = (key, find) => [find.callsign, ...others.get(key)].some(isCalled);
+  const named = find => !/^\d+$/.test(wanted) && `${nameOf(find)} ${find.label ?? ""} ${find.note}`.toLowerCase().includes(wanted);
+  const found = [...state.finds].filter(([key, find]) => KINDS[kind](find) && isShown(find) && (!wanted || called(key, find) || named(find)));
   matching = found.sort(([, a], [, b]) => a.platform === b.platform ? b.number - a.number : b.first_time - a.first_time).map(([key]) => key);
   matchedFor = asked;
   return matching;
@@ -71,7 +73,7 @@ function newRow(key, choose) {
   return row;
 }
 
-export const findWords = find => [find.verdict, find.moving && "moving", isInView(find) ? "in view" : lastSeen(find)].filter(Boolean).join(", ");
+export const findWords = find => [find.verdict, find.conflicts.length && "in conflict", find.moving && "moving", isInView(find) ? "in view" : lastSeen(find)].filter(Boolean).join(", ");
 
 export function trackWords(track) {
   const condition = conditionOf(track);

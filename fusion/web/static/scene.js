@@ -84,7 +84,7 @@ export class Scene {
       const { thing } = spot, old = thing.type === "track" && COLOURS[conditionOf(thing)] === "stale";
       if (old && thing.state === "ended") continue;
       const placed = this.label(spot, nameOf(thing).slice(0, 32) + (old ? " (stale)" : ""), old ? "muted" : "text");
-      if (!placed && thing.type === "find") this.label(spot, String(thing.number), "text");
+      if (!placed && thing.type === "find") this.label(spot, thing.callsign, "text");
     }
   }
 

@@ -3,7 +3,7 @@ const MAX_TRAIL = 120, ASK_MS = 200, QUIET_S = 5, COLOURS = 6;
 
 // `arrivals` are the keys of new finds, and `swept` those of changed tiles, until someone takes them. Null is all tiles.
 export const state = {
-  vehicles: new Map(), tracks: new Map(), finds: new Map(), searched: new Map(), link: {}, tiles: null,
+  vehicles: new Map(), tracks: new Map(), finds: new Map(), merged: new Map(), searched: new Map(), link: {}, tiles: null,
   reachable: false, marking: false, pictures: false, chosen: [], ground: null, arrivals: [], swept: null, findsVersion: 0, whose: "",
 };
 let epoch = "none", version = 0;
@@ -12,8 +12,20 @@ export const thingAt = key => key === "ground" ? state.ground : state.finds.get(
 export const colourOf = platform => `vehicle-${(state.vehicles.get(platform)?.colour ?? 0) % COLOURS}`;
 export const trackOf = find => state.tracks.get(`${find.platform}/${find.track_id}`);
 
+// The callsigns that lead to each find besides its own, by its key.
+export function aliases() {
+  const all = new Map([...state.finds].map(([key, find]) => [key, new Set(find.members.map(member => member.callsign))]));
+  for (const find of state.merged.values()) {
+    let key, heir = find;
+    for (let step = 0; heir && step < 100; step++) heir = state.merged.get(key = `${heir.platform}/find/${heir.merged_into}`);
+    all.get(key)?.add(find.callsign);
+  }
+  for (const [key, names] of all) names.delete(state.finds.get(key).callsign);
+  return all;
+}
+
 export function nameOf(thing) {
-  if (thing.type === "find") return `${thing.number} ${thing.name || thing.label || (thing.id ?? "find")}`;
+  if (thing.type === "find") return `${thing.callsign} ${thing.name || thing.label || (thing.id ?? "find")}`;
   return thing.type === "track" ? thing.label || (thing.id ?? thing.track_id).toString() : "Ground";
 }
 
@@ -40,6 +52,8 @@ function keep(key, entry, announce) {
     return;
   }
   state.findsVersion++;
+  if (entry?.state === "merged") state.merged.set(key, entry);
+  else state.merged.delete(key);
   if (entry && entry.state !== "merged") {
     const vehicle = state.vehicles.get(entry.platform);
     if (announce && isShown(entry) && !state.finds.has(key) && vehicle.clocked && vehicle.now - entry.time < 600) state.arrivals.push(key);
@@ -53,7 +67,7 @@ function keep(key, entry, announce) {
 function merge(changes) {
   const anew = changes.epoch !== epoch;
   if (anew) {
-    for (const each of [state.tracks, state.vehicles, state.finds, state.searched]) each.clear();
+    for (const each of [state.tracks, state.vehicles, state.finds, state.merged, state.searched]) each.clear();
     state.swept = null;
     state.findsVersion++;
   }

@@ -1,7 +1,8 @@
-"""The odds that two finds, or a find and a newcomer, are one object."""
+"""The odds that two objects are one: the measure that the associator is given for finds."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,12 +10,13 @@ from fusion.geodesy.algebra import norm
 from fusion.geodesy.ellipsoid import ned_axes, to_geodetic
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import Estimate
-from fusion.objects.item import Item
+from fusion.objects.object import Object
 from fusion.objects.observations import separation
 
+_RIVALS = 4  # the nearest that are weighed; where more could be the object, none is believed anyway
 _SAME_NAME, _OTHER_LABEL = 12.0, -4.0  # as the tracker weighs them
 _SET_OFF = -4.0  # what stood there is seldom moving off just as the camera returns
-_TURNED, _UNPROVEN = -0.7, -1.0  # half of all movers turn off; a third of what seems restless does move
+_TURNED, _UNPROVEN = -0.7, -1.0  # half of all movers turn off; a third of what is unsettled does move
 _UNDECIDED = -1.0  # low enough not to join, and high enough to wait
 _COURSE_S = 15.0  # a mover keeps its course for about this long
 _LOST_S, _STOPPED_S = 120.0, 20.0
@@ -24,22 +26,23 @@ _STANDING_SIGMAS, _MOVING_SIGMAS, _AROUND_M = 10.0, 5.0, 100.0
 theirs is short. One that is taken for another drops off the list, which is worse than being on it twice.
 """
 
+Gate = Callable[[Object, Object], bool]
 Crowd = Callable[[float, bool], int]
-"""How many finds lie within a radius: restless ones, or the others."""
+"""How many finds lie within a radius: unsettled ones, or the others."""
 
 
-class Judge:
+class Scorer:
     """It learns whether the detectors' ids outlast a pass. If they do, another id is another object."""
 
     def __init__(self) -> None:
         self._names_kept = self._names_changed = 0
 
-    def count(self, newcomer: Item, known: Item) -> None:
+    def count(self, newcomer: Object, known: Object) -> None:
         """They have been joined."""
         if (same := newcomer.has_name_of(known)) is not None:
             self._names_kept, self._names_changed = self._names_kept + same, self._names_changed + (not same)
 
-    def log_odds(self, later: Item, earlier: Item, estimate: Estimate, crowd: Crowd) -> float:
+    def log_odds(self, later: Object, earlier: Object, estimate: Estimate, crowd: Crowd) -> float:
         """Against `later` being new. It may stand where `earlier` stood, or have come from where that moved."""
         same, unseen_s = later.has_name_of(earlier), max(later.first_time - earlier.time, 0.0)
         offset, covariance = separation(later.fit(estimate), earlier.fit(estimate), estimate)
@@ -47,18 +50,75 @@ class Judge:
         odds = -math.inf
         if not earlier.moving:
             odds = _log_ratio(offset, covariance, level, crowd, False) + _SET_OFF * later.moving
-        if earlier.restless and (same or unseen_s <= _LOST_S):
+        if earlier.unsettled and (same or unseen_s <= _LOST_S):
             travel_s, on_course_m2, anywhere_m2 = _wandering(abs(later.time - earlier.time), norm(earlier.velocity))
             ahead = offset - np.multiply(earlier.velocity, travel_s)
             moved = max(
                 _log_ratio(ahead, covariance + on_course_m2 * np.eye(3), level, crowd, True),
                 _log_ratio(offset, covariance + anywhere_m2 * np.eye(3), level, crowd, True) + _TURNED,
             ) + _UNPROVEN * (not earlier.moving)
-            odds = max(odds, moved if same or later.restless or unseen_s <= _STOPPED_S else min(moved, _UNDECIDED))
+            odds = max(odds, moved if same or later.unsettled or unseen_s <= _STOPPED_S else min(moved, _UNDECIDED))
         if same is not None:
             changed = self._names_changed + 0.02
             odds += _SAME_NAME if same else math.log(changed / (changed + self._names_kept))
-        return odds + _OTHER_LABEL * bool(later.label and earlier.label and later.label != earlier.label)
+        return odds + _OTHER_LABEL * labels_differ(later, earlier)
+
+
+class Index:
+    """Objects by place. One pass over an array of 5,000 takes less than weighing a single pair, so there is no tree."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self._scorer, self._rows, self._objects = scorer, dict[Object, int](), list[Object]()
+        self._table = np.empty((64, 5))
+        """Each one's ECEF, its reach, and whether it is unsettled."""
+
+    def __contains__(self, thing: Object) -> bool:
+        return thing in self._rows
+
+    def __iter__(self) -> Iterator[Object]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._objects)
+
+    def put(self, thing: Object) -> None:
+        """Add a settled object, or note its new place."""
+        if thing not in self._rows:
+            if len(self._objects) == len(self._table):
+                self._table = np.concatenate([self._table, self._table])
+            self._rows[thing] = len(self._objects)
+            self._objects.append(thing)
+        self._table[self._rows[thing]] = *thing.whole.ecef, reach_m(thing.whole), thing.whole.unsettled
+
+    def discard(self, thing: Object) -> None:
+        if (row := self._rows.pop(thing, None)) is not None and (last := self._objects.pop()) is not thing:
+            self._objects[row], self._rows[last], self._table[row] = last, row, self._table[len(self._objects)]
+
+    def log_odds(self, thing: Object, estimate: Estimate, gate: Gate) -> dict[Object, float]:
+        """Of its nearest neighbours that pass the gate."""
+        table, whole = self._table[: len(self._objects)], thing.whole
+        offsets = table[:, :3] - whole.ecef
+        ranges_m = np.sqrt(np.vecdot(offsets, offsets))
+        if thing in self._rows:
+            ranges_m[self._rows[thing]] = math.inf
+        rows = np.flatnonzero(ranges_m < table[:, 3] + reach_m(whole, standing=True))
+        near = (self._objects[row] for row in rows[np.argsort(ranges_m[rows], kind="stable")].tolist())
+
+        def crowd(radius_m: float, unsettled: bool) -> int:
+            return int(np.count_nonzero((ranges_m < radius_m) & (table[:, 4] == unsettled)))
+
+        rivals = itertools.islice((other for other in near if gate(thing, other)), _RIVALS)
+        return {other: self._scorer.log_odds(whole, other.whole, estimate, crowd) for other in rivals}
+
+
+def labels_differ(a: Object, b: Object) -> bool:
+    return bool(a.label and b.label and a.label != b.label)
+
+
+def reach_m(thing: Object, standing: bool = False) -> float:
+    """Two that are further apart than the sum of these cannot be one."""
+    travel_m = 0.0 if standing or not thing.unsettled else (norm(thing.velocity) + 0.5) * _LOST_S
+    return 5 * thing.sigma_m + travel_m + 1.5
 
 
 def _log_ratio(offset: Array, covariance: Array, level: Array, crowd: Crowd, moving: bool) -> float:
@@ -67,23 +127,6 @@ def _log_ratio(offset: Array, covariance: Array, level: Array, crowd: Crowd, mov
     radius_m = min(_MOVING_SIGMAS * sigma_m, _AROUND_M) if moving else max(_STANDING_SIGMAS * sigma_m, _AROUND_M)
     peak = radius_m**2 / (2 * max(crowd(radius_m, moving), 1) * sigma_m**2)
     return math.log(peak) - 0.5 * float(offset @ np.linalg.solve(covariance, offset))
-
-
-def reach_m(item: Item, standing: bool = False) -> float:
-    """Two items that are further apart than the sum of these cannot be one."""
-    travel_m = 0.0 if standing or not item.restless else (norm(item.velocity) + 0.5) * _LOST_S
-    return 5 * item.sigma_m + travel_m + 1.5
-
-
-def may_be_one(item: Item, other: Item) -> bool:
-    """Two tracks that live at once are two objects, unless the tracker finds otherwise."""
-    if other.number in item.beside or item.number in other.beside:
-        return False
-    if not other.number:  # a glimpse, which a frame has only one of
-        return not (item.moving or other.time == item.time)
-    if item.number:
-        return other.time < item.first_time if item.moving or other.moving else not (item.viewers and other.viewers)
-    return not (item.viewers and other.viewers and other.time >= item.first_time)
 
 
 def _wandering(unseen_s: float, speed_mps: float) -> tuple[float, float, float]:

@@ -1,0 +1,193 @@
+"""What is known of one object: where it is, and the one verdict on whether it moves."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+
+from fusion.geodesy.algebra import ZERO, Vec, norm
+from fusion.geolocation.corrections import Estimate
+from fusion.objects.observations import Fit, Observation, across_platforms, better, distance2, fit_of, thinned
+from fusion.results import Find, Origin, Verdict
+from fusion.search.author import UNNAMED, Name
+
+MAX_BESIDE = 24
+_MOST_VOTES = 2  # one slip of a detector changes no name, and a new id takes over at the third observation
+_MOVES, _STANDS = 0.05, 0.5  # the tracker's chance of standing; two limits, so that the verdict does not flicker
+_LEAST_MPS = 0.3  # a quarter of a walk
+_MOVED_SIGMAS2, STRAY_SIGMAS2, _GONE_SIGMAS2 = 14.0, 25.0, 60.0
+"""By chance: once in 350, once in 65,000, and never, even with errors that are half again as large as stated."""
+PACE_MPS, _RECENT_S = 3.0, 5.0  # a run; and the longest between two messages on a mover, with some delay
+
+
+@dataclass(slots=True, eq=False)
+class Object:
+    """`standing` is the fit of its `observations`. `alone` is a place that cannot be joined with those: one from a
+    message, or a triangulation. `latest` is its last sighting by itself.
+
+    While the tracker gives it a speed it is `unsettled`, and kept at `latest`. Unlearned errors do that to a post too,
+    so it is `moving` only if it is also clearly away from `rested`, or once has been so far that this is None.
+
+    A merge is a `group`, whose members keep their own evidence so that it can be undone. The first leads it, and has
+    them all fused as its `whole`. `names` has each camera's id with its votes, and `viewers` counts the live tracks.
+    A candidate's `cover` is the dismissed find that it seems to be.
+    """
+
+    origin: Origin
+    first_time: float
+    time: float
+    latest: Fit
+    observations: list[Observation] = field(default_factory=list)
+    standing: Fit | None = None
+    alone: Fit | None = None
+    strayed: bool = False
+    unsettled: bool = False
+    rested: Fit | None = None
+    velocity: Vec = ZERO
+    sightings: int = 0
+    id: str | int | None = None
+    label: str | None = None
+    track_id: str | None = None
+    names: dict[str, tuple[str | int, int]] = field(default_factory=dict)
+    beside: dict["Object", None] = field(default_factory=dict)
+    viewers: int = 0
+    cover: "Object | None" = None
+    # From `settle`.
+    moving: bool = False
+    ecef: Vec = ZERO
+    sigma_m: float = 0.0
+    settled_under: Estimate | None = None
+    guise: tuple[object, object] = None, False
+    changed: float = 0.0
+    # Once it is a find. `key` is its `Member`'s, and `published` its last message.
+    name: Name = UNNAMED
+    group: list["Object"] = field(default_factory=list)
+    fused: "Object | None" = None
+    key: str = ""
+    verdict: Verdict | None = None
+    published: Find | None = None
+
+    @property
+    def whole(self) -> "Object":
+        return (self.group and self.group[0].fused) or self
+
+    @property
+    def in_view(self) -> bool:
+        return any(each.viewers for each in self.group or (self,))
+
+    @property
+    def last_time(self) -> float:
+        return max(each.time for each in self.group or (self,))
+
+    def fit(self, estimate: Estimate) -> Fit:
+        return self.latest if self.unsettled else better(self.standing, self.alone, estimate) or self.latest
+
+    def call(self, camera: str, name: str | int) -> None:
+        known, votes = self.names.get(camera, (name, 0))
+        known, votes = (name, min(votes + 1, _MOST_VOTES)) if name == known or not votes else (known, votes - 1)
+        self.names[camera], self.id = (known, votes), known
+
+    def has_name_of(self, other: "Object") -> bool | None:
+        """None unless one camera has named both."""
+        same = [name == other.names[camera][0] for camera, (name, _) in self.names.items() if camera in other.names]
+        return any(same) if same else None
+
+    def stand_beside(self, other: "Object") -> None:
+        self.beside[other] = None
+        if len(self.beside) > MAX_BESIDE:
+            del self.beside[next(iter(self.beside))]
+
+    def follow(self, standing: float, velocity: Vec, estimate: Estimate) -> None:
+        """Take the tracker's chance that it stands, and its velocity."""
+        unsettled = standing < (_STANDS if self.unsettled else _MOVES) and norm(velocity) > _LEAST_MPS
+        if unsettled and not self.unsettled:
+            self.rested = self.fit(estimate)
+        self.unsettled, self.velocity = unsettled, velocity
+
+    def add(self, observation: Observation, estimate: Estimate) -> None:
+        """One that disagrees with the rest may be wild. After a second, the object is taken to have moved."""
+        latest, known = fit_of([observation]), better(self.standing, self.alone, estimate)
+        if known and distance2(latest, known, estimate) > STRAY_SIGMAS2:
+            if not (self.strayed or self.unsettled):
+                self.strayed = True
+                return
+            self.observations, self.standing, self.alone = [], None, None
+            self.guise = self.guise if self.moving else (math.nan, False)
+        self.latest, self.strayed = latest, False
+        if self.unsettled and self.rested and distance2(latest, self.rested, estimate) > _GONE_SIGMAS2:
+            self.rested = None
+        if self.unsettled and not self.rested:
+            self.observations, self.standing, self.alone = [], None, None
+        elif observation.whole:
+            self.alone = better(latest, self.alone, estimate)
+        else:
+            self._keep([*self.observations, observation])
+
+    @classmethod
+    def of(cls, find: Find, fit: Fit) -> "Object":
+        return cls(find.origin, find.first_time, find.time, fit).become(find, fit)
+
+    def become(self, find: Find, fit: Fit) -> "Object":
+        """What a message says, in place of its own evidence."""
+        self.latest = self.alone = fit
+        self.observations, self.standing, self.rested, self.unsettled = [], None, None, find.moving
+        self.first_time, self.time, self.sightings = find.first_time, find.time, find.sightings
+        self.id, self.label, self.track_id = find.id, find.label, find.track_id
+        self.guise = find.label, find.moving and (find.track_id or True)
+        return self
+
+    def absorb(self, other: "Object", estimate: Estimate) -> None:
+        """A candidate's evidence. Where an object was before it moved says nothing of where it is."""
+        newer, older = (other, self) if other.time >= self.time else (self, other)
+        moved = older.moving or (older.unsettled and distance2(newer.latest, older.latest, estimate) > STRAY_SIGMAS2)
+        unsettled, rested = (True, None) if moved else (newer.unsettled, newer.rested)
+        self.alone = better(newer.alone, None if moved else older.alone, estimate)
+        self._keep([*([] if moved else older.observations), *newer.observations])
+        self.latest, self.velocity, self.unsettled, self.rested = newer.latest, newer.velocity, unsettled, rested
+        self.id, self.label = older.id if newer.id is None else newer.id, newer.label or older.label
+        self.track_id, self.names = newer.track_id or older.track_id, older.names | newer.names
+        self.first_time, self.time = min(self.first_time, other.first_time), newer.time
+        self.sightings, self.viewers = self.sightings + other.sightings, self.viewers + other.viewers
+        for neighbour in other.beside:
+            self.stand_beside(neighbour)
+
+    def settle(self, estimate: Estimate) -> None:
+        """Another label, or setting off, makes it something that a dismissal no longer covers."""
+        self.ecef, covariance = self.fit(estimate).place(estimate)
+        self.sigma_m, self.settled_under = math.sqrt(covariance.trace()), estimate
+        self.moving = self.unsettled and (
+            self.rested is None or distance2(self.latest, self.rested, estimate) > _MOVED_SIGMAS2
+        )
+        before, self.guise = self.guise, (self.label, self.moving and (self.track_id or True))
+        if self.published and (self.label != before[0] or (self.moving and self.guise != before)):
+            self.changed = round(max(self.time, self.changed) + 1e-3, 6)
+
+    def fuse(self, estimate: Estimate) -> None:
+        """For a leader. A mover is where it was last and best seen; what stands, where all agree that it is now."""
+        self.fused = None
+        if len(group := sorted(self.group, key=lambda each: each.time)) < 2:
+            return
+        newest = group[-1]
+        movers = [each for each in group if each.moving and newest.time - each.time < _RECENT_S]
+        lead = min(movers, key=lambda each: each.sigma_m - PACE_MPS * each.time, default=newest)
+        whole = dataclasses.replace(lead, published=None, sightings=sum(each.sightings for each in group))
+        whole.first_time = min(each.first_time for each in group)
+        whole.names = {camera: name for each in group for camera, name in each.names.items()}
+        whole.label = next((each.label for each in reversed(group) if each.label), None)
+        if not movers:
+            there = [each for each in group if not each.moving and each.is_at(newest, estimate)]
+            whole._keep([observation for each in there for observation in each.observations])
+            best: dict[str, Fit | None] = {}  # its constant errors outlast a restart, so a platform counts once
+            for each in there:
+                platform = (each.key or newest.key or self.key).partition("/")[0]
+                best[platform] = better(best.get(platform), each.alone, estimate)
+            whole.alone = across_platforms(list(filter(None, best.values())), estimate)
+        whole.settle(estimate)
+        self.fused = whole
+
+    def is_at(self, other: "Object", estimate: Estimate) -> bool:
+        near = math.dist(self.ecef, other.ecef) <= min(self.sigma_m, other.sigma_m)
+        return near or distance2(self.fit(estimate), other.fit(estimate), estimate) < STRAY_SIGMAS2
+
+    def _keep(self, observations: list[Observation]) -> None:
+        self.observations = thinned(sorted(observations, key=lambda each: each.time))
+        self.standing = fit_of(self.observations) if self.observations else None
