@@ -1,13 +1,17 @@
 # Each target does its own set-up, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-.PHONY: demo test lint bench lowest
+.PHONY: demo test test-slow lint bench lowest
 
 demo: .venv/.run
 	$(BIN)/fusion demo $(ARGS)
 
 test: .venv/.dev tests/node_modules
-	$(BIN)/pytest -n 3 $(ARGS)
+	$(BIN)/pytest -n 3 -m "not slow" $(ARGS)
+
+# Those over many seeds, and the long ones with real programs.
+test-slow: .venv/.dev tests/node_modules
+	$(BIN)/pytest -n 3 -m slow $(ARGS)
 
 # The demo and its map, with each dependency at the lowest version that pyproject.toml allows.
 lowest: .venv/.dev

@@ -9,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 NAMES = (
     "accuracy",
-    "seeds",
+    "rules",
     "search",
     "geodesy",
     "replay",

@@ -7,6 +7,8 @@ from tests.adjustment.test_in_flight import adjusted, late
 from tests.flights import CONSTANT, POSTS, flight, hovering, inside, misses, pooled
 from tests.scenes import circling, moving, only, turning
 
+pytestmark = pytest.mark.slow
+
 
 def test_an_orbit_sharpens_fixes_and_tracks_and_they_stay_honest(tmp_path):
     for rows in pooled([flight(seed) for seed in range(20)], tmp_path):

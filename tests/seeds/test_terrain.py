@@ -3,6 +3,8 @@ import pytest
 from benchmarks.scoring import OUTSIDE
 from tests.terrain.test_fixes import hills, share_inside, write
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("depression", [10, 45, 90])
 @pytest.mark.parametrize("real", [False, True])

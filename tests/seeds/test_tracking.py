@@ -6,6 +6,8 @@ from fusion import Fix, Track
 from tests.scenes import Scene, circling, crowd, moving, only, straight, turning, wandering
 from tests.tracking.test_without_laser import following
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_mean_of_five_crowds(tmp_path):
     assert np.mean([(scene := crowd(seed)).idf1(scene.replay(tmp_path)) for seed in range(24, 29)]) >= 0.985
