@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import msgspec
 import pymap3d as pm
 
+from fusion.mqtt.topics import topic_of
 from fusion.results import Find, Searched
 from fusion.search.document import key_of, mark_of
 from fusion.search.words import Words, spoken
@@ -55,6 +56,7 @@ class History:
         self.acts, self.log, self.snapshots, self.apart = [], [], [{}], []
         self.last, self.callsigns, self.given, self.lost = {}, {}, {}, set()
         self.cleared, self.gone, self._columns = {}, {}, itertools.count()
+        self.topics, self.held = {}, {}
         rng = self.rng
         self.scenes = [
             [
@@ -79,7 +81,8 @@ class History:
             self.check_ghosts()
         for program in self.programs:
             program.full = False
-            program.alive or program.start()
+            if not program.alive:
+                program.start()
         for client in self.clients:
             client.up or client.connect()
         self.settle()
@@ -153,7 +156,7 @@ class History:
             self.destroy(program.kill)
         if self.rng.random() < 0.7:
             program.start()
-            self.gone[program.name] = set()
+            self.gone[program.name], self.held[program.name] = set(), set()
             self.rng.random() < 0.3 or program.connect()
         return program.name, program.alive, program.up
 
@@ -178,6 +181,7 @@ class History:
         self.destroy(go_back)
         for client in self.clients:
             client.alive and self.rng.random() < 0.8 and client.connect()
+        return "broker"
 
     def clear(self):
         """A full disk refuses the request."""
@@ -203,10 +207,8 @@ class History:
         after = self.everything()
         for act in self.acts:
             act.lost |= act.word_id.encode() in before and act.word_id.encode() not in after
-        own = b"".join(
-            line for vehicle in self.vehicles for line in (vehicle.lines if vehicle.alive else vehicle.disk).values()
-        )
-        self.lost |= {key for key in self.callsigns if f'"{key}"'.encode() not in own}
+        own = {topic for vehicle in self.vehicles for topic in (vehicle.lines if vehicle.alive else vehicle.disk)}
+        self.lost |= {name for name, topic in self.topics.items() if topic not in own}
 
     def everything(self):
         copies = [list(c.document.finds.values()) for c in self.viewers]
@@ -217,6 +219,8 @@ class History:
 
     def watch(self, author, message):
         """Every message, as its author gives it."""
+        if isinstance(message, Find | Searched) and author is not self.base:
+            self.topics[name_of(message)] = topic_of(message)
         if not isinstance(message, Find):
             return
         key, members = key_of(message), message.members
@@ -235,22 +239,22 @@ class History:
     def check_ghosts(self):
         """What a copy has once given up never comes back to it."""
         for client in self.clients:
-            held = {name_of(each) for each in client.document.entries() if self.is_ghost(each)}
-            gone = self.gone.setdefault(client.name, set())
-            before, client.ghosts = (
-                getattr(client, "ghosts", set()) if gone is getattr(client, "era", gone) else set(),
-                held,
-            )
-            client.era = gone
-            require(not held & gone, 6, "came back", client.name, held & gone)
-            gone |= before - {name_of(each) for each in client.document.entries()}
+            held, gone = set(map(name_of, client.document.entries())), self.gone.setdefault(client.name, set())
+            ghosts = {name_of(each) for each in client.document.entries() if self.is_ghost(each)}
+            require(not ghosts & gone, 6, "came back", client.name, ghosts & gone)
+            gone |= self.held.get(client.name, set()) - held
+            self.held[client.name] = ghosts
 
     def judge(self):
+        """A find or a tile that a mishap took from its own vehicle for good stays only in the copies that have it."""
         documents = {client.name: client.document for client in self.clients}
+        mishaps, self.lost = self.lost, self.lost - {name_of(e) for v in self.vehicles for e in v.document.entries()}
+        self.apart = [pair for pair in self.apart if mishaps.isdisjoint(pair)]
         for name, document in documents.items():
             require(not any(map(self.is_ghost, document.entries())), 6, "still there", name)
             for find in standing(document):
-                self.judge_find(name, find, document)
+                if document is self.base.document or not keys_of(find) & self.lost:
+                    self.judge_find(name, find)
         base = self.base.document
         for key, callsign in self.callsigns.items():
             if not (key.startswith("fleet/") or key in self.lost or key in self.cleared):
@@ -265,11 +269,13 @@ class History:
         for find in standing(base, "fleet"):
             for part in map(base.finds.get, find.parts):
                 require((part.verdict, part.note) == (find.verdict, find.note), 7, "words", key_of(part))
+        unsure = {name.partition("/")[2] for name in self.lost}
+        ground = {tile.tile for v in self.vehicles for tile in v.document.entries() if isinstance(tile, Searched)}
         for viewer in self.viewers:
-            own = {name for name, tiles in viewer.document.tiles.items() if "fleet" in tiles}
-            require(own == {n for n, tiles in viewer.document.tiles.items() if set(tiles) != {"fleet"}}, 6, "ground")
+            shown = {name for name, tiles in viewer.document.tiles.items() if "fleet" in tiles}
+            require(shown - unsure == ground - unsure, 7, "ground", shown ^ ground)
 
-    def judge_find(self, name, find, document):
+    def judge_find(self, name, find):
         keys = keys_of(find)
         acts = [act for act in self.acts if keys & keys_of(act.find) and not act.lost]
         for act in acts:
@@ -281,7 +287,7 @@ class History:
             if act.field == "split" and act.value in keys:
                 require(keys & keys_of(act.find) == {act.value}, 4, "split in vain", name, key_of(find), act.value)
         for pair in self.apart:
-            require(not keys >= set(pair) or self.lost & set(pair), 4, "seen in one frame", name, pair)
+            require(not keys >= set(pair), 4, "seen in one frame", name, pair)
         for key in keys if find.verdict == "dismissed" else ():
             judged = (act.find for act in self.acts if act.value == "dismissed" and key in keys_of(act.find))
             same = (f.label == find.label and (f.moving or abs(place_of(f) - place_of(find)) < 10) for f in judged)
@@ -293,6 +299,5 @@ def name_of(entry):
 
 
 def summary(document, platform, lost):
-    """A find that its own vehicle has lost stays in the copies that have it."""
-    finds = [find for find in standing(document, platform) if platform == "fleet" or not keys_of(find) & lost]
+    finds = [find for find in standing(document, platform) if not keys_of(find) & lost]
     return {(f.callsign, f.name, f.note, f.verdict, f.lat_deg, *sorted(keys_of(f))) for f in finds}
