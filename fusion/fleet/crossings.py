@@ -4,18 +4,23 @@ import itertools
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from fusion.fleet.places import Place
-from fusion.geodesy.algebra import Vec, apply, apply_inverse, sub
+from fusion.geodesy.algebra import Mat
 from fusion.geodesy.ellipsoid import ned_axes, to_ecef
 from fusion.geodesy.evaluate import RAD
+from fusion.objects.association import associate
+from fusion.objects.fit import fit
 from fusion.results import Find, Rejected
 
 MAX_BEARINGS = 200
 _KEPT_S = 120.0  # a mast's camera comes round again in this time
 _LEAST_SIGHTINGS = 3  # a detector's stray sightings seldom repeat
 _LEAST_ANGLE_DEG, _FURTHEST_M = 10.0, 50_000.0  # beyond these, the error along the lines is kilometres
-_TALL_M = 300.0  # two cameras see different parts of a column of smoke
-_WIDE_M = 20.0  # one sigma between their ideas of its middle
+_WIDE_M, _TALL_M = 20.0, 70.0  # one sigma of where in a column of smoke a camera aims; two agree within 300 m
+_SWAY_DEG = 1.0  # the most between two sightings of one unnamed smoke: 100 m at 6 km
+_GATE = 3.0  # sigmas
 
 
 @dataclass(slots=True, eq=False)
@@ -25,12 +30,16 @@ class _Bearing:
     last: Rejected
     count: int = 0
 
-    def ray(self) -> tuple[Vec, Vec]:
-        seen = self.last
-        az, el = (seen.azimuth_deg or 0.0) * RAD, (seen.elevation_deg or 0.0) * RAD
-        ned = math.cos(el) * math.cos(az), math.cos(el) * math.sin(az), -math.sin(el)
-        lens = to_ecef(math, seen.from_lat_deg, seen.from_lon_deg, seen.from_hae_m)
-        return lens, apply_inverse(ned_axes(math, seen.from_lat_deg, seen.from_lon_deg), ned)
+    def log_odds(self, seen: Rejected) -> float:
+        """That this is its next sighting."""
+        last = self.last
+        if (last.platform, last.camera, last.id) != (seen.platform, seen.camera, seen.id):
+            return -math.inf
+        sway = math.remainder((seen.azimuth_deg or 0) - (last.azimuth_deg or 0), 360) / _SWAY_DEG * (seen.id is None)
+        return _GATE**2 / 2 * (1 - sway**2) if abs(seen.time - last.time) <= _KEPT_S else -math.inf
+
+
+Pair = tuple[_Bearing, _Bearing]
 
 
 class Crossings:
@@ -47,10 +56,10 @@ class Crossings:
         place = seen.from_lat_deg, seen.from_lon_deg, seen.from_hae_m
         if any(each is None or abs(each) > 1e6 for each in (*parts, *place)) or abs(seen.from_lat_deg or 0) > 90:
             return
-        own = (
-            each for each in self._bearings if (each.last.platform, each.last.camera) == (seen.platform, seen.camera)
-        )
-        if not (bearing := next((each for each in own if _follows(each.last, seen)), None)):
+        best = associate({0: {each: each.log_odds(seen) for each in self._bearings}}).get(0)
+        if best and best.log_odds > 0:
+            bearing = best.candidate
+        else:
             self._bearings.append(bearing := _Bearing(f"{seen.platform}:{seen.run_id}:{seen.seq}", seen.time, seen))
             if len(self._bearings) > MAX_BEARINGS:
                 self._bearings.remove(min(self._bearings, key=lambda each: each.last.time))
@@ -61,10 +70,8 @@ class Crossings:
         if not self._changed:
             return []
         self._changed, steady = False, [each for each in self._bearings if each.count >= _LEAST_SIGHTINGS]
-        pairs = {(a, b): place for a, b in itertools.combinations(steady, 2) if (place := _cross(a, b))}
-        witnessed = {
-            pair: [c for c in steady if c not in pair and _passes(c, pair, place)] for pair, place in pairs.items()
-        }
+        pairs = _cross(steady) if steady else {}
+        witnessed = {pair: [third for third in steady if _passes(third, pair, pairs)] for pair in pairs}
         finds, used = [], set[_Bearing]()
         for pair in sorted(pairs, key=lambda each: (-len(witnessed[each]), pairs[each].variance_m2)):
             platforms = {each.last.platform for each in pair}
@@ -77,48 +84,47 @@ class Crossings:
         return finds
 
 
-def _follows(last: Rejected, seen: Rejected) -> bool:
-    if abs(seen.time - last.time) > _KEPT_S or last.id != seen.id:
-        return False
-    return seen.id is not None or abs(math.remainder((seen.azimuth_deg or 0) - (last.azimuth_deg or 0), 360)) < 1.0
+def _cross(bearings: list[_Bearing]) -> dict[Pair, Place]:
+    """Where each two meet. A bearing is an observation of its lens's place, with no weight along its line."""
+    seen = [bearing.last for bearing in bearings]
+    lenses = np.array([to_ecef(math, each.from_lat_deg, each.from_lon_deg, each.from_hae_m) for each in seen])
+    axes = np.array([ned_axes(math, each.from_lat_deg, each.from_lon_deg) for each in seen])
+    sigmas = RAD * np.array([(each.sigma_azimuth_deg, each.sigma_elevation_deg) for each in seen])
+    rays = np.array([_ray_axes(each) for each in seen]) @ axes
+    both = [(i, j) for (i, a), (j, b) in itertools.combinations(enumerate(seen), 2) if _may_be_one(a, b)]
+    rows = np.reshape(both, (-1, 2)).astype(int)
+    sines = np.vecdot(np.cross(rays[rows[:, 0], 0], rays[rows[:, 1], 0]), axes[rows[:, 0], 2])
+    rows = rows[np.abs(sines) >= math.sin(_LEAST_ANGLE_DEG * RAD)]
+    along, across, ranges_m = rays[rows, 0], rays[rows, 1:], np.zeros(rows.shape)
+    for _ in range(2):  # the weights depend on the ranges
+        sigmas_m = np.hypot(ranges_m[..., None] * sigmas[rows], (_WIDE_M, _TALL_M)).clip(max=_FURTHEST_M)
+        whitened = across / sigmas_m[..., None]
+        ecef, covariance, _ = fit(lenses[rows], whitened.mT @ whitened)
+        ranges_m = np.vecdot(along, sights := ecef[:, None] - lenses[rows])
+    misses = np.linalg.norm(np.matvec(whitened, sights), axis=(1, 2))
+    met = (misses < _GATE) & (ranges_m.min(axis=1) > 0) & (ranges_m.max(axis=1) < _FURTHEST_M)
+    places = map(Place.at, ecef[met].tolist(), covariance[met])
+    return {(bearings[i], bearings[j]): place for (i, j), place in zip(rows[met].tolist(), places, strict=True)}
 
 
-def _cross(a: _Bearing, b: _Bearing) -> Place | None:
-    one, other = a.last, b.last
-    if (
-        one.platform == other.platform
-        or abs(one.time - other.time) > _KEPT_S
-        or len({one.label, other.label} - {None}) > 1
-    ):
-        return None
-    (lens, direction), (far_lens, far_direction) = a.ray(), b.ray()
-    axes = ned_axes(math, one.from_lat_deg, one.from_lon_deg)
-    u, v, base = apply(axes, direction), apply(axes, far_direction), apply(axes, sub(far_lens, lens))
-    if abs(sine := u[0] * v[1] - u[1] * v[0]) < math.sin(_LEAST_ANGLE_DEG * RAD):
-        return None
-    near_m, far_m = (base[0] * v[1] - base[1] * v[0]) / sine, (base[0] * u[1] - base[1] * u[0]) / sine
-    if not 0 < min(near_m, far_m) <= max(near_m, far_m) < _FURTHEST_M:
-        return None
-    downs = near_m * u[2], base[2] + far_m * v[2]
-    tilt_m = math.hypot(near_m * (one.sigma_elevation_deg or 0.0), far_m * (other.sigma_elevation_deg or 0.0)) * RAD
-    if abs(downs[0] - downs[1]) > 3 * tilt_m + _TALL_M:
-        return None
-    # An error across one line slides the crossing along the other.
-    p, q = (
-        (math.hypot(range_m * (seen.sigma_azimuth_deg or 0.0) * RAD, _WIDE_M) / sine) ** 2
-        for range_m, seen in ((near_m, one), (far_m, other))
-    )
-    nn, ne, ee = (p * v[i] * v[j] + q * u[i] * u[j] for i, j in ((0, 0), (0, 1), (1, 1)))
-    place = Place(lens, axes, (nn, ne, ee), tilt_m**2 + (downs[0] - downs[1]) ** 2 + _WIDE_M**2)
-    return place.moved((near_m * u[0], near_m * u[1], max(downs)))
+def _ray_axes(seen: Rejected) -> Mat:
+    """Along it, to its right and below it, in NED."""
+    az, el = (seen.azimuth_deg or 0.0) * RAD, (seen.elevation_deg or 0.0) * RAD
+    north, east, level, up = math.cos(az), math.sin(az), math.cos(el), math.sin(el)
+    return (level * north, level * east, -up), (-east, north, 0.0), (up * north, up * east, level)
 
 
-def _passes(third: _Bearing, pair: tuple[_Bearing, _Bearing], place: Place) -> bool:
+def _may_be_one(a: Rejected, b: Rejected) -> bool:
+    return a.platform != b.platform and abs(a.time - b.time) <= _KEPT_S and len({a.label, b.label} - {None}) < 2
+
+
+def _passes(third: _Bearing, pair: Pair, pairs: dict[Pair, Place]) -> bool:
     if any(third.last.platform == each.last.platform for each in pair):
         return False
-    crossings = filter(None, (_cross(each, third) for each in pair))
+    place, crossings = pairs[pair], (pairs.get((each, third)) or pairs.get((third, each)) for each in pair)
     return any(
-        math.hypot(*place.offset_to(c)[:2]) < 3 * math.sqrt(place.variance_m2 + c.variance_m2) for c in crossings
+        math.hypot(*place.offset_to(other)[:2]) < _GATE * math.sqrt(place.variance_m2 + other.variance_m2)
+        for other in filter(None, crossings)
     )
 
 

@@ -4,10 +4,12 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
 from msgspec.structs import replace
 
 from fusion.geodesy.algebra import Mat, Vec, add, apply, apply_inverse, sub
-from fusion.geodesy.ellipsoid import ned_axes, to_ecef
+from fusion.geodesy.ellipsoid import ned_axes, to_ecef, to_geodetic
+from fusion.geodesy.evaluate import Array
 from fusion.geolocation.uncertainty import Spot, describe
 from fusion.results import Find, Track
 
@@ -34,6 +36,13 @@ class Place(NamedTuple):
             ned_axes(math, message.lat_deg, message.lon_deg),
         )
         return cls(ecef, axes, (nn + 1e-4, ne, ee + 1e-4), abs(dd) + 1e-4)
+
+    @classmethod
+    def at(cls, ecef: Vec, covariance: Array) -> "Place":
+        """Of a covariance in ECEF."""
+        axes = ned_axes(math, *to_geodetic(math, *ecef)[:2])
+        (nn, ne, _), (_, ee, _), (_, _, dd) = (axes @ covariance @ np.transpose(axes)).tolist()
+        return cls(ecef, axes, (nn, ne, ee), dd)
 
     def moved(self, ned: Vec) -> "Place":
         return Place(add(self.ecef, apply_inverse(self.axes, ned)), *self[1:])
