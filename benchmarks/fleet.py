@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 import paho.mqtt.client as paho
 
-from benchmarks.scoring import OUTSIDE, rejoined, tool
+from benchmarks.scoring import OUTSIDE, tool
 from benchmarks.timing import best, keep_to_one_core, used_s
 from fusion.mqtt.topics import topic_of
 from fusion.playback.fleet import fuse, replay_fleet
@@ -120,9 +120,11 @@ def scores(seeds=10):
                 f"{seeds} flights, {fault}: IDF1 {right / whole:.3f}, {inside / count:.0%} inside, {ending}", flush=True
             )
     score, folder = tool("score"), OUTSIDE / "data/detections/pets"
-    truth, tracks = score.read_truth(folder / "truth.csv"), tracks_of(sorted(folder.glob("view*")))
-    plain, joined = (score.idf1(each, tracks, 1, hull=True) for each in (truth, rejoined(truth)))
-    print(f"PETS as seven platforms: IDF1 {plain:.3f}; {joined:.3f} with two pairs of labels rejoined")
+    truth, together = score.read_truth(folder / "truth.csv"), Replay(make_plan([folder / "together"], None))
+    alone = [msgspec.to_builtins(m) for some in together.batches() for m in some if isinstance(m, Track)]
+    runs = tracks_of(sorted(folder.glob("view*"))), alone
+    fleet, vehicle = (score.idf1(truth, score.visits(truth, tracks, 1), 1, hull=True) for tracks in runs)
+    print(f"PETS as seven platforms: IDF1 {fleet:.3f}; as one vehicle {vehicle:.3f}, which may be 0.02 better")
 
 
 def main():

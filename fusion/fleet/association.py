@@ -1,115 +1,135 @@
-"""Track-to-track association: one vehicle's frame against the objects as the others have them."""
+"""Track-to-track association: which system track each local track is of, and which name each system track bears."""
 
-import itertools
 import math
-import statistics
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
 
-from fusion.fleet.groups import Group, Groups
-from fusion.fleet.places import Place, mean_of, sigmas2, summed
-from fusion.fleet.vehicles import Member, Vehicle
-from fusion.geodesy.algebra import Vec
+from fusion.fleet.systems import REACH_M, Identity, SystemTrack, SystemTracks, fuse
+from fusion.fleet.vehicles import LocalTrack, Report, State, predict
+from fusion.geodesy.evaluate import Array
+from fusion.objects.association import Candidate, Row, associate
 
-_GATE = 12.0  # squared sigmas; by chance, one pair in 400
-_APART_M = 0.45  # cameras are out of register, and each sees another side of a person
-_OWN_SHARE = 0.35  # of a track's variance, what does not move the vehicle's other tracks alike
-_SPEED_MPS, _SPEED_SHARE = 1.0, 0.3  # one sigma between two trackers' velocities
-# In squared sigmas. A pair stays unless another is clearly better, and an object that many see is likelier real.
-_LOYALTY, _PER_WITNESS, _OTHER_LABEL = 4.0, 3.0, 6.0
-PATIENCE = 3
-"""Frames for which a track must fit elsewhere to leave its company: people who pass each other confuse one or two."""
+Witnesses = dict[SystemTrack, list[Report]]
+
+LOST_S = 3.0
+"""A name that has lost its object may pass to another track for this long: a walker behind a van, or a tree."""
+_BEST_ODDS = 6.0  # log odds of a perfect pair, so the gate is 12 squared sigmas; by chance, one pair in 400
+_APART_M = 0.45  # PETS's nearer views miss its labels by a median of 0.2 to 0.7 m
+# Of a track's variance, what does not move its vehicle's other tracks alike. Matching by it gains 0.01 to 0.02 of IDF1.
+_OWN_SHARE = 0.35
+_SPEED_MPS, _SPEED_SHARE = 1.0, 0.3  # one sigma between two trackers' velocities; by judgement
+_OTHER_LABEL = 3.0  # as if a detector mistook one label in 20
+_PER_WITNESS = 1.5  # an object that many see is likelier real; without it, spoiled PETS loses 0.005 of IDF1
+_LOYALTY = 1.0  # so that where one vehicle swaps two objects, it moves before those that did not
+_MEMORY_S = 1.0  # two walkers pass through each other's gate in less; with none, spoiled PETS loses 0.026
 _SNUG_SIGMAS = 0.5  # with the shared offset gone, a true pair is this near; a chance pair is anywhere in the gate
-_MOST_WITNESSES = 6  # once they are registered, more add nothing to the match but cost
+_MOST_WITNESSES = 6  # it bounds the cost; no view of PETS has more
 _REACH_SIGMAS, _REACH_M = 5.0, 5.0  # safely beyond the gate
+_SWERVE_MPS = 0.5  # one sigma of a walker's departure from a straight line; by judgement
+# Log odds for a name, by judgement: of a perfect continuation, for each local track that is still with it, and for each
+# e-fold of its support, so that of two tracks that prove to be one, the better known name lives on.
+_NAME_ODDS, _PER_LOCAL, _PER_SUPPORT = 3.0, 1.5, 0.5
 
 
-class Offer(NamedTuple):
-    """A group as the other vehicles have it. No `velocity` is compared where a wild compass makes a post move."""
+def regroup(systems: SystemTracks, frame: list[LocalTrack], time: float) -> tuple[dict[LocalTrack, int], int]:
+    """Gives how many others see each track that was matched, and how many tracks fit snugly."""
+    own = predict([local.past[-1] for local in frame], time)
+    places, vehicle, fresh, witnesses = own.ecef.tolist(), frame[0].vehicle, set(frame), Witnesses()
+    for system in systems.near(places):
+        free = not (held := system.locals.get(vehicle)) or held in fresh or not held.present
+        others = system.trusted(vehicle, _MOST_WITNESSES) if free else []
+        if reports := [report for local in others if (report := local.at(time))]:
+            witnesses[system] = reports
+    matches, snug = _match(systems, frame, own, witnesses, time) if witnesses else ({}, 0)
+    for local, place in zip(frame, places, strict=True):
+        home, wanted = systems.of.get(local), matches.get(local)
+        if not home or (wanted is not home and (wanted or home in witnesses)):
+            systems.move(local, wanted)
+        systems.put(systems.of[local], place)
+    return {local: len(witnesses[system]) for local, system in matches.items()}, snug
 
-    group: Group
-    place: Place
-    velocity: Vec | None
-    label: str | None
-    witnesses: int
 
+def _match(
+    systems: SystemTracks, frame: list[LocalTrack], own: State, witnesses: Witnesses, time: float
+) -> tuple[dict[LocalTrack, SystemTrack], int]:
+    """By each pair's recent mean log odds, so that people who pass each other neither merge nor part.
 
-class _Pair(NamedTuple):
-    row: int
-    offer: Offer
-    apart: Vec
-    bias: float
-    """The part of its cost that is not of distance."""
-
-
-def associate(groups: Groups, members: list[Member], time: float) -> tuple[dict[int, Offer], int]:
-    """Regroup one vehicle's tracks. Gives what each was matched with, by row, and how many fit snugly.
-
-    They are matched first within their whole errors, which shows the offset that they share; then without it, more
-    sharply.
+    First within their whole errors, which shows the offset that they share; then without it, more sharply.
     """
-    vehicle, fresh = members[0].vehicle, set(members)
-    places = [member.place_at(time) or member.past[-1].place for member in members]
-    offers, pairs = dict[Group, Offer | None](), list[_Pair]()
-    for row, (member, place) in enumerate(zip(members, places, strict=True)):
-        variance_m2, own = place.variance_m2, groups.of.get(member)
-        for group in groups.cells.near(place.ecef, _REACH_SIGMAS * math.sqrt(variance_m2) + 3 * _REACH_M):
-            if group not in offers:
-                offers[group] = _offer(group, vehicle, time) if group.members.get(vehicle, member) in fresh else None
-            if offer := offers[group]:
-                reach_m = _REACH_SIGMAS * math.sqrt(variance_m2 + offer.place.variance_m2) + _REACH_M
-                if math.dist(place.ecef, offer.place.ecef) < reach_m:
-                    bias = _unlike(member, offer) - _LOYALTY * (group is own)
-                    pairs.append(_Pair(row, offer, offer.place.offset_to(place), bias))
-    chosen, shift = _assign(places, pairs, (0.0, 0.0), 1.0), (0.0, 0.0)
+    theirs, candidates = fuse(list(witnesses.values()), time), list(witnesses)
+    rows, columns, apart, covariance, slip = _compare(own, theirs)
+    pairs = [(frame[row], candidates[column]) for row, column in zip(rows.tolist(), columns.tolist(), strict=True)]
+    unlike = np.array([_differ(local.track.label, witnesses[system][0].track.label) for local, system in pairs])
+    prior = _BEST_ODDS - _OTHER_LABEL * unlike - slip * (not frame[0].vehicle.turn_rad)
+    home = np.array([systems.of.get(local) is system for local, system in pairs])
+    unknown = np.where(home, _BEST_ODDS, -_BEST_ODDS).tolist()
+    before = np.array([local.odds.get(system, odds) for (local, system), odds in zip(pairs, unknown, strict=True)])
+    kept = np.array([math.exp(-local.interval_s / _MEMORY_S) * local.steady for local in frame])[rows]
+    bonus = _LOYALTY * home + [_PER_WITNESS * math.log(len(witnesses[system])) for _, system in pairs]
+
+    def choose(share: float) -> tuple[list[int], Array, Array]:
+        now = np.maximum(prior - _misfit(apart, share * covariance, _APART_M**2), -_BEST_ODDS)
+        mean = now + kept * (before - now)
+        return _choose(pairs, (mean + bonus) * (mean > 0)), now, mean
+
+    chosen, now, mean = choose(1.0)
     if len(chosen) >= 3:
-        north_m, east_m = (statistics.median(pair.apart[k] for pair in chosen) for k in (0, 1))
-        chosen = _assign(places, pairs, shift := (north_m, east_m), _OWN_SHARE)
-    matches = {pair.row: pair.offer for pair in chosen}
-    for row, member in enumerate(members):
-        own, wanted = groups.of.get(member), matches[row].group if row in matches else None
-        stays = own and (wanted is own or not (wanted or offers.get(own)))
-        member.doubts = 0 if stays else member.doubts + 1
-        if not (stays or (own and len(own.members) > 1 and member.doubts < PATIENCE)):
-            groups.move(member, wanted, time)
-    for member, place in zip(members, places, strict=True):
-        groups.changed[groups.of[member]] = None
-        groups.cells.put(groups.of[member], place.ecef)
-    snug_m = (_APART_M + _SNUG_SIGMAS * math.sqrt(places[pair.row].variance_m2) for pair in chosen)
-    return matches, sum(math.dist(pair.apart[:2], shift) < most for pair, most in zip(chosen, snug_m, strict=True))
+        apart -= np.median(apart[chosen], axis=0)
+        chosen, now, mean = choose(_OWN_SHARE)
+    for local in frame:
+        local.odds, local.strays = {}, False
+    for (local, system), odds in zip(pairs, mean.tolist(), strict=True):
+        local.odds[system] = odds
+    for k in chosen:
+        pairs[k][0].strays = now[k] < 0 and len(witnesses[pairs[k][1]]) > 1
+    snug = np.hypot(*apart[chosen].T) < _APART_M + _SNUG_SIGMAS * np.sqrt(own.variance_m2[rows[chosen]])
+    return dict(pairs[k] for k in chosen), int(snug.sum())
 
 
-def _offer(group: Group, without: Vehicle, time: float) -> Offer | None:
-    everyone = ((member, place) for member in group.trusted(without) if (place := member.place_at(time)))
-    if not (placed := list(itertools.islice(everyone, _MOST_WITNESSES))):
-        return None
-    best = min(placed, key=lambda each: (bool(each[0].vehicle.turn_rad), each[1].variance_m2))[0]
-    found = None if without.turn_rad or best.vehicle.turn_rad else best.at(time)
-    velocity = found[0].track.velocity_ned_mps if found else None
-    return Offer(group, mean_of([place for _, place in placed]), velocity, best.track.label, len(placed))
+def match_names(
+    systems: Sequence[SystemTrack], now: State, times: Array, identities: Sequence[Identity]
+) -> dict[SystemTrack, Identity]:
+    """A name goes with the motion and the local tracks that were published under it, however they are regrouped."""
+    was = State([identity.numbers for identity in identities])
+    rows, columns, apart, covariance, slip = _compare(now, was)
+    pairs = [(systems[row], identities[column]) for row, column in zip(rows.tolist(), columns.tolist(), strict=True)]
+    gap_s = np.array([times[row] - identity.published.time for row, (_, identity) in zip(rows, pairs, strict=True)])
+    apart -= (now.velocity[rows] + was.velocity[columns])[:, :2] / 2 * gap_s[:, None]
+    odds = _NAME_ODDS - slip - _misfit(apart, covariance, (_SWERVE_MPS * gap_s[:, None, None]) ** 2)
+    odds += [_PER_SUPPORT * math.log(identity.support) for _, identity in pairs]
+    odds += [_PER_LOCAL * len(identity.locals.intersection(system.locals.values())) for system, identity in pairs]
+    odds[np.abs(gap_s) > LOST_S] = 0
+    return dict(pairs[k] for k in _choose(pairs, odds))
 
 
-def _unlike(member: Member, offer: Offer) -> float:
-    track = member.track
-    cost = _OTHER_LABEL * bool(track.label and offer.label and track.label != offer.label)
-    if offer.velocity:
-        spread_mps = _SPEED_MPS + _SPEED_SHARE * math.hypot(*offer.velocity[:2])
-        cost += min((math.dist(track.velocity_ned_mps[:2], offer.velocity[:2]) / spread_mps) ** 2, _GATE / 2)
-    return cost
+def _compare(ours: State, theirs: State) -> tuple[NDArray[np.intp], NDArray[np.intp], Array, Array, Array]:
+    """The pairs within reach: their rows, level offsets and covariances, and the log odds that velocity takes off."""
+    reach_m = _REACH_SIGMAS * np.sqrt(ours.variance_m2[:, None] + theirs.variance_m2) + _REACH_M
+    rows, columns = np.nonzero(cdist(ours.ecef, theirs.ecef) < np.minimum(reach_m, REACH_M))
+    apart, velocity = (
+        np.matvec(ours.axes[rows, :2], ours.ecef[rows] - theirs.ecef[columns]),
+        theirs.velocity[columns, :2],
+    )
+    slip = np.hypot(*(ours.velocity[rows, :2] - velocity).T) / (_SPEED_MPS + _SPEED_SHARE * np.hypot(*velocity.T))
+    covariance = ours.covariance[rows, :2, :2] + theirs.covariance[columns, :2, :2]
+    return rows, columns, apart, covariance, np.minimum(slip**2, _BEST_ODDS) / 2
 
 
-def _assign(places: list[Place], pairs: list[_Pair], shift: tuple[float, float], share: float) -> list[_Pair]:
-    columns, gated = dict[Group, int](), dict[tuple[int, int], tuple[float, _Pair]]()
-    for pair in pairs:
-        row, offer, (north_m, east_m, _), bias = pair
-        flat = summed(places[row].flat, offer.place.flat, share, _APART_M**2)
-        if (cost := bias + sigmas2(north_m - shift[0], east_m - shift[1], flat)) < _GATE:
-            cost -= _GATE + _PER_WITNESS * math.log(offer.witnesses)
-            gated[row, columns.setdefault(offer.group, len(columns))] = cost, pair
-    table = np.zeros((len(places), len(columns)))
-    for cell, (cost, _) in gated.items():
-        table[cell] = cost
-    matched = zip(*(each.tolist() for each in linear_sum_assignment(table)), strict=True)
-    return [gated[cell][1] for cell in matched if cell in gated]
+def _misfit(apart: Array, covariance: Array, more_m2: float | Array) -> Array:
+    return np.asarray(np.vecdot(apart, np.matvec(np.linalg.inv(covariance + more_m2 * np.eye(2)), apart)) / 2)
+
+
+def _choose(pairs: Sequence[tuple[Row, Candidate]], log_odds: Array) -> list[int]:
+    table: dict[Row, dict[Candidate, float]] = {}
+    for (row, candidate), odds in zip(pairs, log_odds.tolist(), strict=True):
+        if odds > 0:
+            table.setdefault(row, {})[candidate] = odds
+    matches = {(row, each.candidate) for row, each in associate(table).items()}
+    return [k for k, pair in enumerate(pairs) if pair in matches]
+
+
+def _differ(label: str | None, other: str | None) -> bool:
+    return bool(label and other and label != other)

@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from fusion.fleet import legacy
 from fusion.fleet.crossings import Crossings
 from fusion.fleet.places import widened
-from fusion.fleet.registration import register
 from fusion.fleet.search import FleetSearch
 from fusion.fleet.tracks import Tracks
 from fusion.fleet.vehicles import AHEAD_S, HISTORY_S, Vehicle
@@ -48,14 +47,14 @@ class Fleet:
         self.run_id, self.seq, self.time = run_id, 0, 0.0
         self.vehicles: dict[str, Vehicle] = {}
         self.dropped: Counter[str] = Counter()
-        self._tracks, self._crossings = Tracks(self.vehicles.values()), Crossings()
+        self._tracks, self._crossings = Tracks(self.vehicles), Crossings()
         self.search, self._latest = FleetSearch(run_id, self._tracks, self.vehicles), dict[str, float]()
         self._frames: dict[Vehicle, dict[str, Track]] = {}
         self._registered, self._logged = -math.inf, set[str]()
         self._ticked, self._lead_s, self._ahead_s = -math.inf, 0.0, dict[Vehicle, float]()
 
     def __len__(self) -> int:
-        return sum(group.said is not None for group in self._tracks.groups)
+        return len(self._tracks)
 
     def clear(self) -> None:
         """Begin a new search, here and on every vehicle that it has heard."""
@@ -125,7 +124,7 @@ class Fleet:
         for vehicle, tracks in frames.items():
             self._tracks.frame(vehicle, list(tracks.values()))
         if abs(now - self._registered) >= _REGISTER_S:
-            register(self.vehicles.values(), self._tracks.groups)
+            self._tracks.register()
             self._registered = now
         if tick := last or abs(now - self._ticked) >= _TICK_S:
             self._ticked = now
@@ -151,7 +150,7 @@ class Fleet:
             if vehicle.name in absent:
                 self._clear(vehicle)
             own_time = max(vehicle.time, now + leads.get(vehicle, -math.inf))
-            for name in [name for name, each in vehicle.members.items() if own_time > each.track.stale_time + 1]:
+            for name in [name for name, each in vehicle.members.items() if own_time > each.expiry]:
                 self._tracks.drop(vehicle, name)
         for find in self._crossings.finds():
             self.search.hear(find)

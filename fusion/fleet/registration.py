@@ -1,89 +1,95 @@
-"""Each vehicle's remaining error, from the objects that several see at once. Those may move.
-
-One error, such as a wrong heading, displaces all that a vehicle sees in a pattern of its own. So the places of the
-objects and the sizes of the errors are one least-squares problem, whose prior is what each vehicle states of itself.
-It is solved afresh each time and has no memory, so nothing is counted twice.
-"""
+"""What the vehicles' tracks tell of their errors: the usual small ones, and a wild compass or clock."""
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, diags_array, eye_array
-from scipy.sparse.linalg import spsolve
 
-from fusion.fleet.groups import Group
-from fusion.fleet.patterns import ERRORS
-from fusion.fleet.vehicles import AHEAD_S, Vehicle
-from fusion.geodesy.evaluate import Array
+from fusion.adjustment.registration import Points, overlay, solve
+from fusion.fleet.systems import SystemTrack, SystemTracks
+from fusion.fleet.vehicles import AHEAD_S, HISTORY_S, LocalTrack, Report, Vehicle, predict
 
-# What no pattern explains of a track's error: a part of the object, a share of its sigma, and a filter's lag.
+# What no error of its vehicle explains of a track's: a person's size, a share of its sigma, and a filter's lag.
 _OWN_M, _OWN_SIGMAS, _SMEAR_S = 0.5, 0.2, 0.15
 _LEGACY_SIGMAS = 0.7  # with no apparent place, each track has averaged the drifts over its own age
-_CHANGE = 0.4  # sigmas by which a vehicle's errors change in some seconds, as it sways and its sensors drift
-_WILD_SIGMAS, _LARGE_SIGMAS, _PASSES = 3.0, 2.0, 3  # beyond these, the tails are heavy
+_LEAST_OBJECTS = 4  # two fit any pattern, and three often do
+_LEAST_MATCHES = 3.0  # of those, as `overlay` counts them: a near miss is a part of one
+_MOST_OBJECTS = 40  # it bounds the cost
+_SOONEST_S, _LATEST_S = 0.3, 5.0  # between two searches; while they find nothing, the others mostly look elsewhere
+_MOST_TURN_RAD = math.radians(45)
+_FIT, _BETTER = 0.55, 0.25  # shares of the objects: that must fit, and by which a blunder must beat sound equipment
+_ON_TIME = 0.9  # agreement; lags that fitted PETS by chance came at 0.95 or more, and true ones at 0.76 or less
+_LEAST_LAG_S = 1.0  # less moves a walker no further than a sound vehicle's errors do
 
 
-class _Sighting(NamedTuple):
-    """Of an object, under a set of errors. `place` is metres north and east, from an origin of the object's own."""
-
-    object: int
-    errors: int
-    place: complex
-    effects: Array
-    noise_m: float
-
-
-def register(vehicles: Iterable[Vehicle], groups: Iterable[Group]) -> None:
+def register(vehicles: Iterable[Vehicle], systems: Iterable[SystemTrack]) -> None:
     """Set each vehicle's `errors`. One that is late is set beside what the others saw at its own time."""
-    sets, sightings, count = dict[tuple[Vehicle, bool], int](), list[_Sighting](), 0
-    for group in groups:
-        members = [m for m in group.members.values() if not m.vehicle.doubted and m.track.state == "confirmed"]
-        if len(times := sorted(member.time for member in members)) < 2:
+    sets, reports, rows = dict[tuple[Vehicle, bool], int](), list[Report](), list[tuple[int, int, float]]()
+    for system in systems:
+        seeing = [
+            each for each in system.locals.values() if not each.vehicle.doubted and each.track.state == "confirmed"
+        ]
+        if len(times := sorted(local.time for local in seeing)) < 2:
             continue
         for time in (times[0], times[-1]) if times[-1] - times[0] > AHEAD_S else times[-1:]:
-            if len(found := [(member, *at) for member in members if (at := member.at(time))]) < 2:
-                continue
-            for member, seen, travel in found:
-                place = complex(*found[0][1].place.offset_to(seen.place)[:2]) + travel + seen.apparent
-                smear_m = _SMEAR_S * math.hypot(*seen.track.velocity_ned_mps[:2])
-                sigmas = _OWN_SIGMAS if seen.track.apparent_m else _LEGACY_SIGMAS
-                noise_m = math.hypot(_OWN_M, sigmas * math.sqrt(seen.place.variance_m2), smear_m)
-                errors = sets.setdefault((member.vehicle, member.time - time > AHEAD_S), len(sets))
-                sightings.append(_Sighting(count, errors, place, seen.effects, noise_m))
-            count += 1
+            if len(found := {local: report for local in seeing if (report := local.at(time))}) > 1:
+                keys = ((local.vehicle, local.time - time > AHEAD_S) for local in found)
+                rows += [(len(reports), sets.setdefault(key, len(sets)), time) for key in keys]
+                reports += found.values()
     twins = [(sets.setdefault((v, False), len(sets)), then) for (v, past), then in list(sets.items()) if past]
-    solved = _solve(sightings, twins) if sightings else np.empty(0)
+    if reports:
+        firsts, of_set, at = map(np.array, zip(*rows, strict=True))
+        state = predict(reports, at, registered=False)
+        places_m = np.matvec(state.axes[:, :2], state.ecef - state.ecef[firsts])
+        shares = np.array([_OWN_SIGMAS if report.track.apparent_m else _LEGACY_SIGMAS for report in reports])
+        smear_m = _SMEAR_S * np.hypot(*state.velocity[:, :2].T)
+        noise_m = np.sqrt(_OWN_M**2 + shares**2 * state.variance_m2 + smear_m**2)
+        solved = solve(np.unique_inverse(firsts)[1], of_set, places_m, state.jacobian, noise_m, twins)
     for vehicle in vehicles:
         vehicle.errors = solved[sets[vehicle, False]] if (vehicle, False) in sets else None
 
 
-def _solve(sightings: Sequence[_Sighting], twins: Sequence[tuple[int, int]]) -> Array:
-    """Each set of errors, in sigmas. `twins` are pairs of sets that are one vehicle's, some seconds apart.
+def find_blunder(vehicle: Vehicle, own: Sequence[LocalTrack], systems: SystemTracks) -> bool:
+    """Set the vehicle's turn or lag anew if that lays its objects over the others', and say so.
 
-    The equations are sparse, so vehicles that share nothing cost no more together than apart. Each pass gives less
-    weight to a sighting that fitted badly, which may be of another object, and to the prior of a large error.
+    A turn is about one vehicle, so it names the culprit. Of two clocks either may be wrong, so that takes a third.
     """
-    objects, sets, places, effects, noise_m = map(np.array, zip(*sightings, strict=True))
-    first, places_m = 2 * (objects.max() + 1), np.column_stack([places.real, places.imag])
-    size = first + ERRORS * (1 + max(sets.max(), np.max(twins, initial=0)))
-    own = 2 * objects[:, None, None] + np.arange(2)[:, None]
-    shared = np.broadcast_to(first + ERRORS * sets[:, None, None] + np.arange(ERRORS), effects.shape)
-    columns, values = np.dstack([own, shared]).ravel(), np.dstack([np.ones(own.shape), effects]).ravel()
-    design = csc_array((values, (np.arange(own.size).repeat(1 + ERRORS), columns)), shape=(own.size, size))
-    now, then = (
-        (first + ERRORS * at[:, None] + np.arange(ERRORS)).ravel() for at in np.reshape(twins, (-1, 2)).T.astype(int)
-    )
-    each = eye_array(size, format="csr")
-    change, has_prior = (each[then] - each[now]) / _CHANGE, np.arange(size) >= first
-    has_prior[then] = False
-    weights, priors = noise_m**-2.0, has_prior * 1.0
-    for _ in range(_PASSES):
-        weighed = design.T @ diags_array(weights.repeat(2))
-        normal = csc_array(weighed @ design + change.T @ change + diags_array(priors))
-        solution: Array = spsolve(normal, weighed @ places_m.ravel(), "MMD_AT_PLUS_A")
-        misses_m = np.linalg.norm((design @ solution).reshape(-1, 2) - places_m, axis=1)
-        weights = np.maximum(noise_m, misses_m**2 / noise_m / _WILD_SIGMAS**2) ** -2.0
-        priors = has_prior / np.maximum(np.abs(solution) / _LARGE_SIGMAS, 1.0) ** 2
-    return solution[first:].reshape(-1, ERRORS)
+    eye, own = vehicle.ecef, own[:_MOST_OBJECTS]
+    if not eye or len(own) < _LEAST_OBJECTS or abs(vehicle.time - vehicle.examined) < vehicle.patience_s:
+        return False
+    vehicle.examined, vehicle.patience_s = vehicle.time, min(max(1.5 * vehicle.patience_s, _SOONEST_S), _LATEST_S)
+    latest = predict([local.past[-1] for local in own], own[0].time)
+    middle, sigma_m = np.median(latest.ecef, axis=0).tolist(), math.sqrt(np.median(latest.variance_m2))
+    near = sorted(systems.near([middle]), key=lambda system: math.dist(system.ecef, middle))
+    witnesses = [each for system in near if (each := system.trusted(vehicle))][: 2 * _MOST_OBJECTS]
+    others = [min(each, key=lambda local: local.track.ce90_m) for each in witnesses]
+    if (count := min(len(own), len(others))) < _LEAST_OBJECTS:
+        return False
+    our_end, their_end = max(local.time for local in own), float(np.median([local.time for local in others]))
+
+    def points(tracks: Sequence[LocalTrack], time: float, registered: bool) -> Points:
+        if len(reports := [report for local in tracks if (report := local.at(time))]) < _LEAST_OBJECTS:
+            return np.empty(0, complex)
+        return np.asarray((predict(reports, time, registered).ecef - eye) @ latest.axes[0].T @ [1, 1j, 0] + 1e-6)
+
+    def fit(lag_s: float, most_turn_rad: float | None = None) -> tuple[float, float]:
+        """The share that fits with this much more lag; and its turn, which with a limit replaces the present one."""
+        time, back = min(our_end - lag_s, their_end), np.exp(-1j * vehicle.turn_rad) if most_turn_rad else 1
+        ours, theirs = points(own, time + lag_s, False), points(others, time, True)
+        matches, turn_rad = overlay(ours * back, theirs, sigma_m, most_turn_rad)
+        return matches / count, turn_rad
+
+    needed = max(fit(0.0)[0] + _BETTER, _FIT, _LEAST_MATCHES / count)
+    share, turn_rad = fit(0.0, _MOST_TURN_RAD)
+    if share > needed:
+        vehicle.start_again(turn_rad if abs(turn_rad) * math.dist(eye, middle) > 3 * sigma_m else 0.0, vehicle.lag_s)
+        return True
+    sound = {local.vehicle for each in witnesses for local in each if local.vehicle.fits}
+    if needed >= 1 or len(sound) < 2 or (vehicle.agreement > _ON_TIME and not vehicle.lag_s):
+        return False
+    coarse_s = max(np.arange(2 - HISTORY_S, HISTORY_S - 1).tolist(), key=lambda lag_s: fit(lag_s)[0])
+    share, lag_s = max((fit(lag_s)[0], lag_s) for lag_s in (coarse_s + np.linspace(-0.6, 0.6, 7)).tolist())
+    if share > needed:
+        lag_s += vehicle.lag_s
+        vehicle.start_again(vehicle.turn_rad, round(lag_s, 1) if abs(lag_s) >= _LEAST_LAG_S else 0.0)
+    return share > needed

@@ -2,17 +2,20 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeVar
 
-import msgspec
+import numpy as np
+from msgspec.structs import replace
 
-from fusion.fleet.association import PATIENCE, Offer, associate
-from fusion.fleet.blunders import examine
-from fusion.fleet.groups import Group, Groups
-from fusion.fleet.places import Place, mean_of
-from fusion.fleet.vehicles import Member, Vehicle
-from fusion.geolocation.uncertainty import rounded
+from fusion.fleet.association import LOST_S, match_names, regroup
+from fusion.fleet.places import Place
+from fusion.fleet.registration import find_blunder, register
+from fusion.fleet.systems import Identity, SystemTrack, SystemTracks, fuse
+from fusion.fleet.vehicles import LocalTrack, Report, State, Vehicle, is_believed
+from fusion.geodesy.algebra import Vec
+from fusion.geodesy.evaluate import Array
+from fusion.geolocation.uncertainty import Spot, describe_all, rounded
 from fusion.results import Track
 from fusion.tracking.names import lasting_id
 
@@ -24,93 +27,153 @@ _BLIND_WITNESSES = 2.5  # for each that sees it; two of three may well miss a pe
 
 
 class Tracks:
-    def __init__(self, vehicles: Collection[Vehicle]) -> None:
-        self.groups, self._vehicles, self._named = Groups(), vehicles, 0
+    def __init__(self, vehicles: Mapping[str, Vehicle]) -> None:
+        self._systems, self._vehicles, self._named = SystemTracks(), vehicles, 0
+        self._lost: dict[SystemTrack, float] = {}
+        self._due: dict[SystemTrack, None] = {}
+
+    def __len__(self) -> int:
+        return sum(bool(system.identity and system.locals) for system in self._systems)
+
+    def system_track(self, platform: str, track_id: str) -> SystemTrack | None:
+        """That to which a vehicle's track now belongs."""
+        local = self._local(platform, track_id)
+        return self._systems.of.get(local) if local else None
+
+    def correction(self, platform: str, track_id: str) -> Vec | None:
+        """How far in NED the fleet moves a vehicle's latest report of a track, if that vehicle is registered."""
+        if not (local := self._local(platform, track_id)) or local.vehicle.errors is None:
+            return None
+        state = State([local.past[-1].numbers])
+        turned = np.matvec(state.axes[:, :2], state.ecef - Place.of(local.track).ecef)
+        north_m, east_m = (turned + state.apparent - state.jacobian.dot(local.vehicle.errors))[0].tolist()
+        return north_m, east_m, 0.0
 
     def frame(self, vehicle: Vehicle, tracks: list[Track]) -> None:
         """One vehicle's news, with at most one message for each track."""
-        time, known = max(track.time for track in tracks), vehicle.members
+        time = max(track.time for track in tracks)
         elapsed_s, vehicle.time = min(max(time - vehicle.time, 0.0), 1.0), max(vehicle.time, time)
         for track in tracks:
             if track.state == "ended":
                 self.drop(vehicle, track.track_id)
-        newer = (t for t in tracks if t.track_id not in known or t.time >= known[t.track_id].track.time)
-        if not (tracks := [track for track in newer if track.state != "ended"]):
+        tracks = [track for track in tracks if _is_news(track, vehicle.members.get(track.track_id))]
+        taken = vehicle.take(tracks) if tracks else []
+        self._due |= {self._systems.of[local]: None for local in taken if not is_believed(local.track)}
+        if not (frame := [local for local in taken if is_believed(local.track)]):
             return
-        members = vehicle.take(tracks)
-        matches, snug = associate(self.groups, members, time - vehicle.lag_s)
-        vehicle.fits = snug >= _FITTING * len(members)
-        self._judge(members, matches, time - vehicle.lag_s, elapsed_s)
-        if not vehicle.fits and examine(vehicle, members, self.groups):
-            for member in vehicle.take(tracks):
-                member.doubts = PATIENCE
-            associate(self.groups, members, time - vehicle.lag_s)
+        witnesses, snug = regroup(self._systems, frame, time - vehicle.lag_s)
+        vehicle.fits = snug >= _FITTING * len(frame)
+        self._judge(frame, witnesses, time - vehicle.lag_s, elapsed_s)
+        if not vehicle.fits and find_blunder(vehicle, frame, self._systems):
+            for local in vehicle.take(tracks):
+                local.steady = False
+            regroup(self._systems, frame, time - vehicle.lag_s)
+        for local in frame:
+            system, step_s = self._systems.of[local], min(_STEP_SHARE * local.interval_s, _LONGEST_STEP_S)
+            if not system.identity or local.time - system.identity.published.time > step_s:
+                self._due[system] = None
 
     def drop(self, vehicle: Vehicle, track_id: str) -> None:
-        if member := vehicle.members.pop(track_id, None):
-            self.groups.leave(member)
+        if local := vehicle.members.pop(track_id, None):
+            self._systems.leave(local)
 
-    def system_track(self, platform: str, track_id: str) -> Group | None:
-        member = next((v.members.get(track_id) for v in self._vehicles if v.name == platform), None)
-        return self.groups.of.get(member) if member else None
-
-    def correction(self, platform: str, track_id: str) -> tuple[float, float, float] | None:
-        member = next((v.members.get(track_id) for v in self._vehicles if v.name == platform), None)
-        place = member.place_at(member.time) if member and member.vehicle.errors is not None else None
-        return Place.of(member.track).offset_to(place) if member and place else None
+    def register(self) -> None:
+        register(self._vehicles.values(), self._systems)
 
     def news(self, since: float, last: bool = False) -> list[Track]:
-        """What was seen before `since` is not live, and is not reported."""
-        changed, self.groups.changed = self.groups.changed, {}
-        reports = (self._report(group, since, last) if group.members else _end(group) for group in changed)
-        return list(filter(None, reports))
+        """What was seen before `since` is not live. A track that is not there goes stale at once, and ends later."""
+        regrouped, self._systems.regrouped = self._systems.regrouped, {}
+        changed, self._due, news = self._due | regrouped, {}, list[Track]()
+        if seen := {system: found for system in changed if (found := self._reports(system, since))}:
+            times, reports = zip(*seen.values(), strict=True)
+            state = fuse(reports, np.array(times))
+            if regrouped or not all(system.identity for system in seen):
+                changed |= dict.fromkeys(self._rename(list(seen), state, np.array(times)))
+            spots, _ = describe_all(state.ecef, state.axes.mT @ state.covariance @ state.axes)
+            news += filter(None, map(self._publish, seen, times, reports, spots, state.numbers))
+        for system in changed:
+            if not system.locals:
+                self._lost[system] = since
+            if system not in seen and not last and system.identity and is_believed(track := system.identity.published):
+                news.append(replace(track, state="coasting", stale_time=track.time))
+                system.identity.published = news[-1]
+        for system, lost in list(self._lost.items()):
+            if last or abs(since - lost) > LOST_S or not system.identity:
+                del self._lost[system]
+                self._systems.discard(system)
+                news += [_ended(system.identity.published)] if system.identity else []
+        return news
 
-    def _judge(self, members: list[Member], matches: dict[int, Offer], time: float, elapsed_s: float) -> None:
+    def _rename(self, seen: list[SystemTrack], state: State, times: Array) -> Iterator[SystemTrack]:
+        """Yields an empty system track for each name that is displaced."""
+        unseen = (system for system in self._systems.near(state.ecef.tolist()) if not system.trusted(most=1))
+        holders = {system.identity: system for system in (*seen, *unseen) if system.identity}
+        matches = match_names(seen, state, times, list(holders)) if holders else {}
+        for identity in matches.values():
+            holders[identity].identity = None
+        for system, identity in matches.items():
+            displaced, system.identity = system.identity, identity
+            if displaced:
+                self._systems.put(empty := SystemTrack(identity=displaced), system.ecef)
+                yield empty
+
+    def _local(self, platform: str, track_id: str) -> LocalTrack | None:
+        return self._vehicles[platform].members.get(track_id) if platform in self._vehicles else None
+
+    def _judge(self, frame: list[LocalTrack], witnesses: dict[LocalTrack, int], time: float, elapsed_s: float) -> None:
         """By its tracks that two others would have seen. Two vehicles alone cannot tell which of them is wrong."""
         if len(self._vehicles) < 3:
             return
-        vehicle, agreed = members[0].vehicle, sum(offer.witnesses > 1 for offer in matches.values())
-        unmatched = (self.groups.of[member] for row, member in enumerate(members) if row not in matches)
-        lone = sum(self.groups.blind(group, time) > 1 for group in unmatched)
-        if agreed + lone > 1 and (agreed or sum(each.fits for each in self._vehicles) > 1):
+        vehicle, agreed = frame[0].vehicle, sum(count > 1 for count in witnesses.values())
+        unmatched = (self._systems.of[local] for local in frame if local not in witnesses)
+        lone = sum(self._systems.blind(system, time) > 1 for system in unmatched)
+        if agreed + lone > 1 and (agreed or sum(each.fits for each in self._vehicles.values()) > 1):
             vehicle.judge(agreed / (agreed + lone), elapsed_s)
         elif vehicle.doubted and not lone:
             vehicle.judge(1.0, elapsed_s / 10)  # nobody can check it any more, and a doubt is not for ever
 
-    def _report(self, group: Group, since: float, last: bool) -> Track | None:
-        members = group.trusted()
-        members = [member for member in members if not member.doubts] or members
-        time, seeing = max(member.time for member in members), sum(not each.doubted for each in group.members)
-        step_s = 0.0 if last else min(_STEP_SHARE * min(member.interval_s for member in members), _LONGEST_STEP_S)
-        if time < since or (group.said and time - group.said.time <= step_s):
+    def _reports(self, system: SystemTrack, since: float) -> tuple[float, list[Report]] | None:
+        """Its time, and the reports to fuse. None if it is not there."""
+        present = system.trusted()
+        if not (sure := [local for local in present if not local.strays] or present):
             return None
-        if seeing < 3 and self.groups.blind(group, time) >= max(_BLIND_WITNESSES * seeing, 1):
-            return None  # withheld: it goes stale, and comes back under its name if others confirm it
-        placed = {member: place for member in members if (place := member.place_at(time, believed=True))}
-        tracks = [member.track for member in placed]
-        velocities = [m.track.velocity_ned_mps for m in [m for m in placed if not m.vehicle.turn_rad] or placed]
-        north, east, down = (rounded(sum(part) / len(part)) for part in zip(*velocities, strict=True))
-        if not group.name:
-            self._named += 1
-            group.name = lasting_id(abs(group.born), self._named)
-        group.said = Track(
+        time, seeing = max(local.time for local in sure), sum(not local.vehicle.doubted for local in present)
+        if seeing < 3 and self._systems.blind(system, time) >= max(_BLIND_WITNESSES * seeing, 1):
+            return None  # withheld: it comes back under its name if others confirm it
+        reports = [report for local in sure if (report := local.at(time))]
+        return (time, reports) if reports and time >= since else None
+
+    def _publish(
+        self, system: SystemTrack, time: float, reports: list[Report], spot: Spot, numbers: Array
+    ) -> Track | None:
+        tracks, identity = [report.track for report in reports], system.identity
+        if identity and time <= identity.published.time:
+            return None
+        north, east, down = map(rounded, numbers[3:6].tolist())
+        self._named += not identity
+        track = Track(
             time=time,
-            track_id=group.name,
+            track_id=identity.published.track_id if identity else lasting_id(abs(time), self._named),
             state="confirmed" if any(track.state == "confirmed" for track in tracks) else "coasting",
             id=_commonest(track.id for track in tracks),
             label=_commonest(track.label for track in tracks),
             velocity_ned_mps=(north, east, down),
-            stale_time=max(member.track.stale_time - member.vehicle.lag_s for member in placed),
+            stale_time=max(report.track.stale_time - report.vehicle.lag_s for report in reports),
             existence=rounded(1 - math.prod(1 - track.existence for track in tracks), 1e3),
-            seen_by=tuple(sorted(vehicle.name for vehicle in group.members)),
-            **mean_of(list(placed.values())).spot(),
+            seen_by=tuple(sorted(vehicle.name for vehicle, local in system.locals.items() if local.present)),
+            **spot,
         )
-        return group.said
+        support = len(reports) + (identity.support if identity else 0)
+        system.identity = Identity(track, numbers, set(system.locals.values()), support)
+        return track
 
 
-def _end(group: Group) -> Track | None:
-    said, group.said = group.said, None
-    return said and msgspec.structs.replace(said, state="ended", stale_time=said.time, existence=0.0)
+def _is_news(track: Track, local: LocalTrack | None) -> bool:
+    return track.state != "ended" and (track.time >= local.track.time if local else is_believed(track))
+
+
+def _ended(track: Track) -> Track:
+    return replace(track, state="ended", stale_time=track.time, existence=0.0)
 
 
 def _commonest(values: Iterable[T | None]) -> T | None:

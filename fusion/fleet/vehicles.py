@@ -1,17 +1,18 @@
 """What the fleet knows of each vehicle: its tracks of the last seconds, its view, and how far it is off."""
 
 import bisect
-import cmath
 import math
 import statistics
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fusion.fleet.patterns import patterns
-from fusion.fleet.places import Flat, Place
-from fusion.geodesy.algebra import ZERO, Vec, apply, sub
+import numpy as np
+
+from fusion.adjustment.registration import ERRORS, jacobians
+from fusion.fleet.places import Place
+from fusion.geodesy.algebra import Vec
 from fusion.geodesy.evaluate import RAD, Array
 from fusion.results import Footprint, Track
 
@@ -23,18 +24,26 @@ _VIEW_S = 3.0  # footprints come once a second
 _MEMORY_S = 1.5  # of a vehicle's agreement with the others: several frames, and little of a flight
 _DOUBTED, _CLEARED = 0.35, 0.6  # far apart, so that the verdict does not flicker
 _TURN_DOUBT, _LAG_DOUBT_S = 0.5, 1.0  # one sigma of a blunder that was found by its pattern; the first is a share
-_SIDE_M = 0.3  # each camera sees another side of an object, so the nearest does not speak alone
 _LEARNED = 0.5  # when its stated error drops to this share, a vehicle has corrected itself
+_MISSED_FRAMES = 2.5  # a frame may come in pieces, and a message be lost; then its vehicle has stopped believing it
+_RETURN_S = 60.0  # a vehicle ends a track that does not return, so this is only for when that message is lost
+_NO_ERRORS = np.zeros(ERRORS)
 
 
-class Seen(NamedTuple):
-    """A track message. `flat` is its covariance as far as it is believed, and `effects` are its `patterns`."""
+class State:
+    """Tracks as rows of `numbers`, with a view of each part. After `ecef` and its `axes`, all is in NED."""
 
-    place: Place
+    def __init__(self, rows: Array | Sequence[Array | Sequence[float]]) -> None:
+        self.numbers = numbers = np.asarray(rows)
+        self.ecef, self.velocity, self.apparent = numbers[:, :3], numbers[:, 3:6], numbers[:, 6:8]
+        self.axes, self.covariance = numbers[:, 8:17].reshape(-1, 3, 3), numbers[:, 17:26].reshape(-1, 3, 3)
+        self.jacobian, self.variance_m2 = numbers[:, 26:].reshape(-1, 2, ERRORS), (numbers[:, 17] + numbers[:, 21]) / 2
+
+
+class Report(NamedTuple):
+    vehicle: "Vehicle"
     track: Track
-    flat: Flat
-    effects: Array
-    apparent: complex
+    numbers: Array
 
 
 @dataclass(slots=True, eq=False)
@@ -50,7 +59,7 @@ class Vehicle:
     heard: float = 0.0
     lead_s: float | None = None
     ecef: Vec | None = None
-    members: dict[str, "Member"] = field(default_factory=dict)
+    members: dict[str, "LocalTrack"] = field(default_factory=dict)
     views: dict[str, Footprint] = field(default_factory=dict)
     ce90_m: float = 0.0
     turn_rad: float = 0.0
@@ -62,20 +71,20 @@ class Vehicle:
     examined: float = -math.inf
     patience_s: float = 0.0
 
-    def take(self, tracks: Sequence[Track]) -> list["Member"]:
+    def take(self, tracks: Sequence[Track]) -> list["LocalTrack"]:
         before_m, self.ce90_m = self.ce90_m, statistics.median(track.ce90_m for track in tracks)
         if self.ce90_m < _LEARNED * before_m:
             self.start_again(0.0, self.lag_s)
-        known = self.members
-        members = [known.get(track.track_id) or known.setdefault(track.track_id, Member(self)) for track in tracks]
-        for member, seen in zip(members, self._seen(tracks), strict=True):
-            member.add(seen)
-        return members
+        for track, numbers in zip(tracks, self._state(tracks).numbers, strict=True):
+            if track.track_id not in self.members:
+                self.members[track.track_id] = LocalTrack(self)
+            self.members[track.track_id].add(Report(self, track, numbers))
+        return [self.members[track.track_id] for track in tracks]
 
     def start_again(self, turn_rad: float, lag_s: float) -> None:
         """What was learned under another turn or lag no longer holds."""
-        for member in self.members.values() if turn_rad != self.turn_rad else ():
-            member.past = deque([member.past[-1]], _MOST_KEPT)
+        for local in self.members.values() if turn_rad != self.turn_rad else ():
+            local.past = deque([local.past[-1]], _MOST_KEPT)
         self.turn_rad, self.lag_s, self.errors = turn_rad, lag_s, None
         self.agreement, self.doubted, self.patience_s = 0.5, False, 0.0
 
@@ -96,31 +105,33 @@ class Vehicle:
         }
         return {f"{self.name} {topic}": f"{self.name}: {text}" for topic, text in words.items() if text}
 
-    def _seen(self, tracks: Sequence[Track]) -> list[Seen]:
-        places, sights, sigmas, flats, turn = [], [], [], [], cmath.exp(1j * self.turn_rad)
-        for track in tracks:
-            place = Place.of(track)
-            north, east, down = apply(place.axes, sub(place.ecef, self.ecef)) if self.ecef else ZERO
-            sight, (nn, ne, ee) = complex(north, east) * turn, place.flat
-            c, s = math.cos(bearing := cmath.phase(sight)), math.sin(bearing)
-            along, more = nn * c * c + 2 * ne * c * s + ee * s * s, (_TURN_DOUBT * self.turn_rad * abs(sight)) ** 2
-            places.append(place.moved((sight.real - north, sight.imag - east, 0.0)) if self.turn_rad else place)
-            sights.append((sight.real, sight.imag, down))
-            sigmas.append((math.sqrt(abs(nn + ee - along)), math.sqrt(abs(along))))
-            flats.append((nn + more * s * s + _SIDE_M**2, ne - more * c * s, ee + more * c * c + _SIDE_M**2))
+    def _state(self, tracks: Sequence[Track]) -> State:
+        state = State([_row(track) for track in tracks])
+        sights = np.matvec(state.axes, state.ecef - (self.ecef or state.ecef))
+        if self.turn_rad:
+            c, s = math.cos(self.turn_rad), math.sin(self.turn_rad)
+            turn = np.array([[c, s, 0], [-s, c, 0], [0, 0, 1]])
+            state.ecef += np.vecmat(sights @ turn - sights, state.axes)
+            sights, state.apparent[:] = sights @ turn, state.apparent @ turn[:2, :2]
         doubts = _TURN_DOUBT * self.turn_rad, _LAG_DOUBT_S * bool(self.lag_s)
-        effects = patterns(sights, sigmas, [track.velocity_ned_mps for track in tracks], doubts)
-        apparent = (complex(*track.apparent_m or ()) * turn for track in tracks)
-        return list(map(Seen, places, tracks, flats, effects, apparent))
+        state.jacobian[:] = jacobians(sights, state.covariance, state.velocity, *doubts)
+        return state
 
 
 @dataclass(slots=True, eq=False)
-class Member:
-    """One vehicle's track. `doubts` count the frames in a row in which it fitted another object better."""
+class LocalTrack:
+    """One vehicle's track. `odds` are its recent mean log odds of being each system track that is near.
+
+    They count while it is `steady`: one that jumps beyond its CE90 may have gone over to another object. It `strays` if
+    its last report did not fit two or more others.
+    """
 
     vehicle: Vehicle
-    past: deque[Seen] = field(default_factory=lambda: deque(maxlen=_MOST_KEPT))
-    doubts: int = 0
+    past: deque[Report] = field(default_factory=lambda: deque(maxlen=_MOST_KEPT))
+    odds: dict[Hashable, float] = field(default_factory=dict)
+    interval_s: float = math.inf
+    steady: bool = False
+    strays: bool = False
 
     @property
     def track(self) -> Track:
@@ -131,34 +142,61 @@ class Member:
         return self.past[-1].track.time - self.vehicle.lag_s
 
     @property
-    def interval_s(self) -> float:
-        return self.track.time - self.past[-2].track.time if len(self.past) > 1 else math.inf
+    def present(self) -> bool:
+        """Whether its vehicle still believes and reports it."""
+        track = self.past[-1].track
+        return track.stale_time > track.time >= self.vehicle.time - _MISSED_FRAMES * self.interval_s
 
-    def add(self, seen: Seen) -> None:
-        if self.past and seen.track.time == self.track.time:
+    @property
+    def expiry(self) -> float:
+        """When to forget it if no more is heard, by its vehicle's clock."""
+        return self.track.stale_time + (AHEAD_S if is_believed(self.track) else _RETURN_S)
+
+    def add(self, report: Report) -> None:
+        if self.past and report.track.time == self.track.time:
             self.past.pop()
-        self.past.append(seen)
-        while seen.track.time - self.past[0].track.time > HISTORY_S:
+        elif self.past:
+            _, track, numbers = self.past[-1]
+            self.interval_s = report.track.time - track.time
+            reach_m = math.hypot(*track.velocity_ned_mps) * self.interval_s + track.ce90_m
+            self.steady = math.dist(numbers[:3].tolist(), report.numbers[:3].tolist()) < reach_m
+        self.past.append(report)
+        while report.track.time - self.past[0].track.time > HISTORY_S:
             self.past.popleft()
 
-    def at(self, time: float) -> tuple[Seen, complex] | None:
-        """Its word nearest that time of the fleet's, and how far north and east it has travelled from there."""
+    def at(self, time: float) -> Report | None:
+        """Its word at that time of the fleet's, unless that is too old or says that it is not there."""
         time += self.vehicle.lag_s
-        seen = self.past[-1]
-        if time < seen.track.time:
-            seen = self.past[max(bisect.bisect_right(self.past, time, key=lambda each: each.track.time) - 1, 0)]
-        north, east, _ = seen.track.velocity_ned_mps
-        return (seen, complex(north, east) * ahead_s) if abs(ahead_s := time - seen.track.time) <= AHEAD_S else None
+        report = self.past[-1]
+        if time < report.track.time:
+            report = self.past[max(bisect.bisect_right(self.past, time, key=lambda each: each.track.time) - 1, 0)]
+        return report if abs(time - report.track.time) <= AHEAD_S and is_believed(report.track) else None
 
-    def place_at(self, time: float, believed: bool = False) -> Place | None:
-        """Less its vehicle's errors, if those are known."""
-        if not (found := self.at(time)):
-            return None
-        seen, shift = found
-        if self.vehicle.errors is not None:
-            shift += seen.apparent - complex(*seen.effects.dot(self.vehicle.errors).tolist())
-        place = seen.place.moved((shift.real, shift.imag, 0.0)) if shift else seen.place
-        return place._replace(flat=seen.flat) if believed else place
+
+def is_believed(track: Track) -> bool:
+    return track.stale_time > track.time
+
+
+def predict(reports: Sequence[Report], time: float | Array, registered: bool = True) -> State:
+    """Carried to that time of the fleet's, and less their vehicles' errors where those are known.
+
+    If not `registered`, they are where the sensors show them, with all errors left in.
+    """
+    state = State([report.numbers for report in reports])
+    ahead_s = time - np.array([report.track.time - report.vehicle.lag_s for report in reports])
+    shift = state.apparent
+    if registered:
+        errors = [report.vehicle.errors for report in reports]
+        shift = shift * np.array([each is not None for each in errors])[:, None]
+        shift -= np.matvec(state.jacobian, [_NO_ERRORS if each is None else each for each in errors])
+    state.ecef += np.vecmat(shift + state.velocity[:, :2] * ahead_s[:, None], state.axes[:, :2])
+    return state
+
+
+def _row(track: Track) -> tuple[float, ...]:
+    ecef, (north, east, down), (nn, ne, ee), dd = Place.of(track)
+    covariance, apparent = (nn, ne, 0.0, ne, ee, 0.0, 0.0, 0.0, dd), track.apparent_m or (0.0, 0.0)
+    return *ecef, *track.velocity_ned_mps, *apparent, *north, *east, *down, *covariance, *(0.0,) * 2 * ERRORS
 
 
 def _is_inside(outline: list[tuple[float, float]], lat_deg: float, lon_deg: float) -> bool:

@@ -1,4 +1,5 @@
 import heapq
+import itertools
 
 import msgspec
 import numpy as np
@@ -6,9 +7,12 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from benchmarks.scoring import rejoined, tool
-from fusion.results import Status, Track
-from tests.fleet.making import START, Crowd, fused, hovering, standing_finds
+from benchmarks.scoring import tool
+from fusion.fleet.tracks import Tracks
+from fusion.fleet.vehicles import Vehicle
+from fusion.geodesy import geodetic_to_ecef
+from fusion.results import Platform, Status, Track
+from tests.fleet.making import START, Crowd, fused, hovering, place_of, spot, standing_finds
 from tests.parts import command, json_lines
 from tests.scenes import only
 
@@ -84,6 +88,87 @@ def test_tracks_keep_their_names_as_vehicles_join_and_leave():
     assert list(dict.fromkeys(track.seen_by for track in tracks)) == [("a",), ("a", "b"), ("b",)]
 
 
+def walking(platform, track_id, path, start_s, end_s, sigma_m=0.3, **changes):
+    """Five frames a second of one local track. `path` gives north and east at a time."""
+    for t in np.arange(start_s, end_s - 0.01, 0.2).tolist():
+        velocity = (path(t + 0.01) - path(t)) / 0.01
+        own = dict(time=START + t, platform=platform, track_id=track_id, state="confirmed", id=None, label=None)
+        own |= dict(velocity_ned_mps=(velocity.real, velocity.imag, 0.0), stale_time=START + t + 1, apparent_m=(0, 0))
+        yield START + t, Track(**own | spot(path(t), sigma_m) | changes)
+
+
+def names_along(path, results):
+    tracks = (track for track in only(Track, results) if track.stale_time > track.time)
+    return {track.track_id for track in tracks if abs(place_of(track) - path(track.time - START)) < 0.5}
+
+
+def northward(t):
+    return complex(1.3 * (t - 5))
+
+
+def southward(t):
+    return 1.2j - northward(t)
+
+
+def test_two_who_pass_each_other_keep_their_names_though_no_vehicle_sees_both():
+    results = fused(walking("a", "1", northward, 0, 10), walking("b", "1", southward, 0, 10))
+    assert [len(names_along(path, results)) for path in (northward, southward)] == [1, 1]
+    assert {track.seen_by for track in only(Track, results)} == {("a",), ("b",)}
+
+
+def test_a_local_track_that_goes_over_to_another_person_takes_no_name_along():
+    switched = [*walking("b", "1", northward, 0, 5, 0.8), *walking("b", "1", southward, 5, 10, 0.8)]
+    results = fused(walking("a", "1", northward, 0, 10), walking("a", "2", southward, 4, 10), switched)
+    one, other = names_along(northward, results), names_along(southward, results)
+    assert len(one) == len(other) == 1
+    assert one != other
+
+
+@pytest.mark.parametrize("start_s", [5.0, 5.1])
+@pytest.mark.parametrize("sigma_m", [0.2, 0.5])
+def test_of_two_tracks_that_prove_to_be_one_the_older_name_lives_on(start_s, sigma_m):
+    nearing = walking("b", "1", lambda t: northward(t) + 4j * max(6 - t, 0), start_s, 10, sigma_m)
+    tracks = only(Track, fused(walking("a", "1", northward, 0, 10), nearing))
+    assert len({track.track_id for track in tracks}) == 2
+    assert {track.track_id for track in tracks if track.seen_by == ("a", "b")} == {tracks[0].track_id}
+
+
+@pytest.mark.parametrize(("gap_s", "names"), [(2, 1), (6, 2)])
+def test_a_name_passes_over_a_short_gap_between_two_vehicles(gap_s, names):
+    first = [*walking("a", "1", northward, 0, 4), *walking("a", "1", northward, 4, 4.2, state="ended")]
+    results = fused(first, walking("b", "1", northward, 4 + gap_s, 14))
+    assert len(names_along(northward, results)) == names
+    assert sum(track.state == "ended" for track in only(Track, results)) == names
+
+
+def test_a_track_that_is_not_there_now_goes_stale_and_returns_under_its_name():
+    gone = walking("a", "1", northward, 4, 4.2, state="coasting", stale_time=START + 4)
+    back = [*walking("a", "1", northward, 0, 4), *gone, *walking("a", "1", northward, 12, 14)]
+    results = fused(back, walking("a", "2", lambda _: 50j, 0, 14))
+    (name,) = names_along(northward, results)
+    words = [(t.state, t.stale_time > t.time) for t in only(Track, results) if t.track_id == name]
+    there = ("confirmed", True)
+    assert [word for word, _ in itertools.groupby(words)] == [there, ("coasting", False), there, ("ended", False)]
+
+
+def test_each_local_track_leads_to_its_system_track_and_its_correction():
+    tracks, last, published = Tracks(vehicles := {name: Vehicle(name) for name in "abc"}), {}, []
+    streams = hovering("a", CROWD, 0, 5), hovering("b", CROWD, 110, 5), hovering("c", CROWD, 230, 5, heading_deg=15)
+    for _, frame in itertools.groupby(heapq.merge(*streams, key=lambda pair: pair[0]), key=lambda pair: pair[0]):
+        (platform,) = only(Platform, messages := [message for _, message in frame])
+        vehicle, last[platform.platform] = vehicles[platform.platform], only(Track, messages)
+        vehicle.ecef = geodetic_to_ecef(platform.lat_deg, platform.lon_deg, platform.hae_m)
+        tracks.frame(vehicle, last[vehicle.name])
+        assert vehicle.errors is not None or tracks.correction(vehicle.name, "t0") is None
+        tracks.register()
+        published += tracks.news(START)
+    system, (north_m, east_m, _) = tracks.system_track("c", "t0"), tracks.correction("c", "t0")
+    assert sorted(system.track_ids()) == [("a", "t0"), ("b", "t0"), ("c", "t0")]
+    assert system.name in {track.track_id for track in published if track.seen_by == tuple("abc")}
+    assert abs(place_of(last["c"][0]) + complex(north_m, east_m) - CROWD.at(0)[0][0]) < 2
+    assert tracks.system_track("c", "other") is tracks.system_track("d", "t0") is tracks.correction("d", "t0") is None
+
+
 def test_the_same_word_twice_is_not_more_evidence():
     once = only(Track, fused(hovering("a", CROWD, 0)))
     twice = only(Track, fused(hovering("a", CROWD, 0), hovering("a", CROWD, 0, delay_s=0.2)))
@@ -141,4 +226,7 @@ def test_seven_real_cameras_as_seven_platforms(outside, score):
     done = command("fleet", *sorted(folder.glob("view*")), "--out", "-")
     tracks = json_lines(done.stdout, "track")
     assert "check its" not in done.stderr
-    assert score.idf1(rejoined(score.read_truth(folder / "truth.csv")), tracks, 1, hull=True) > 0.95
+    alone = json_lines(command("replay", folder / "together", "--out", "-").stdout, "track")
+    truth = score.read_truth(folder / "truth.csv")
+    fleet, vehicle = (score.idf1(truth, score.visits(truth, each, 1), 1, hull=True) for each in (tracks, alone))
+    assert fleet > max(vehicle - 0.02, 0.95)
