@@ -191,6 +191,14 @@ class History:
             if each.platform != "fleet":
                 unheard_s = 2.0 if program is self.base and isinstance(each, Find) else 1e9
                 self.cleared[name_of(each)] = max(self.cleared.get(name_of(each), 0), each.time + unheard_s)
+        for key, find in self.last.items():  # the base takes a find to vouch for its vehicle's earlier ones
+            heard = (
+                f
+                for f in program.document.finds.values()
+                if (f.platform, f.search_id) == (find.platform, find.search_id)
+            )
+            if any(find.number < each.number for each in heard):
+                self.cleared.setdefault(key, -1)
         program.clear()
         program.save()
         return program.name
@@ -253,7 +261,7 @@ class History:
         for name, document in documents.items():
             require(not any(map(self.is_ghost, document.entries())), 6, "still there", name)
             for find in standing(document):
-                if document is self.base.document or not keys_of(find) & self.lost:
+                if not keys_of(find) & self.lost:
                     self.judge_find(name, find)
         base = self.base.document
         for key, callsign in self.callsigns.items():
