@@ -208,7 +208,7 @@ class Engine:
         self._listing.restore([each for each in own if isinstance(each, Find)])
         self._move_on()
         for tile in (each for each in own if isinstance(each, Searched)):
-            if not (held := document.tiles.get(tile.tile, {}).get(tile.platform)) or held.layers != tile.layers:
+            if not (held := document.tile(tile)) or held.layers != tile.layers:
                 self.mapper.restore(tile, document.is_cleared(tile))
         self._time = max([self._time, *(moment_of(each) for each in own if not isinstance(each, Search))])
         return self._search_updates()

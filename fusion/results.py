@@ -201,13 +201,14 @@ class Mark(_Published, kw_only=True):
 
 class Cleared(Struct, frozen=True, gc=False):
     """A search that was given up. Its finds that were seen after `time`, or numbered after `number`, were unknown to
-    whoever cleared it, and stay.
+    whoever cleared it, and stay. `order` counts that platform's clears.
     """
 
     platform: str
     search_id: str
     time: float = 1e10
     number: int = MAX_REVISION
+    order: Annotated[int, Meta(ge=0, le=MAX_REVISION)] = 0
 
 
 class Search(_Published, kw_only=True):

@@ -1,12 +1,20 @@
 """Whether a message that came from outside, by a broker or a file, can be true."""
 
+import re
 from collections.abc import Sequence
 
-from fusion.results import MAX_REVISION, Find, Footprint, Platform, Published, Track
+from fusion.results import MAX_REVISION, Find, Footprint, Platform, Published, Searched, Track
+
+_LEVEL = re.compile(r"[^/+#\0]{0,200}")
+"""What may stand between two slashes of a topic."""
 
 
 def is_sane(message: Published) -> bool:
     """Anyone with a login may have published it."""
+    if isinstance(message, Find | Searched):
+        key = message.find_id if isinstance(message, Find) else message.tile
+        if not (key and _LEVEL.fullmatch(key) and _LEVEL.fullmatch(message.platform)):
+            return False
     numbers, places, times = list[float](), list[Sequence[float]](), [message.time]
     if isinstance(message, Platform | Footprint | Track | Find):
         places, numbers = [(message.lat_deg, message.lon_deg)], [message.hae_m or 0.0]

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import math
-from collections.abc import Container, Hashable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,10 +12,11 @@ from fusion.fleet.places import Place, widened
 from fusion.fleet.tracks import Tracks
 from fusion.fleet.vehicles import Vehicle
 from fusion.geodesy.algebra import ZERO, Vec
+from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import Estimate
 from fusion.objects.listing import Listing
 from fusion.objects.object import PACE_MPS, Object
-from fusion.objects.observations import distance2, fit_of, observation_of
+from fusion.objects.observations import Fit, Observation, distance2, fit_of
 from fusion.objects.scorer import Crowd, Scorer
 from fusion.results import FLEET, Find, Lasting, Member, Removed
 from fusion.search.author import Author, Name
@@ -27,7 +28,9 @@ _SAME_SIGMAS2, _CLEARLY = 11.0, 2.0  # to join: by chance one pair in 250 is fur
 _APART_CE90S = 2.6  # to part again: 30 squared sigmas, far enough from joining that a pair does not flicker
 _DOUBTED_SHARE = 0.25  # of the range, the error of a vehicle that nobody agrees with: that of a compass 15° off
 _STEP_SHARE = 0.1  # of the bound; a smaller change in the registration is not worth placing a find again
+_BATCH = 500  # finds that are assigned together, as a table of them all takes their number squared
 _ON_GROUND = np.full(3, 1e-3)
+"""Each vehicle has its own ground, so heights do not speak against a pair."""
 
 
 class _Scorer(Scorer):
@@ -42,27 +45,29 @@ class Finds(Listing):
 
     def __init__(self, author: Author, tracks: Tracks, vehicles: Mapping[str, Vehicle]) -> None:
         super().__init__(author, MAX_FINDS, Estimate([], np.zeros(0), np.zeros((0, 0))), _Scorer())
-        self._tracks, self._vehicles, self.evicted = tracks, vehicles, list[Lasting | Removed]()
-        self._pending, self._in_view, self._heirs = (
-            dict[str, None](),
-            dict[Object, None](),
-            dict[Object, Object | None](),
-        )
+        self._tracks, self._vehicles = tracks, vehicles
+        self.on_heard: Callable[[Sequence[Lasting | Removed]], None] = lambda messages: None
+        """It gets what must be saved besides the fleet's own messages."""
+        self._pending: dict[str, bool] = {}
+        """The keys of the sources that have changed, and whether that can wait for the next review."""
+        self._in_view, self._heirs = dict[Object, None](), dict[Object, Object | None]()
+        self._absent: Container[str] = ()
         self._shifts: dict[Object, tuple[Vec, float]] = {}
         """What the registration last said of its track, in NED, and that track's CE90 then."""
 
-    def note(self, source: Find) -> Find:
-        """It has changed in the document. Gives it as that shows it."""
-        self._pending[key_of(source)] = None
-        return self.document.finds[key_of(source)]
+    def note(self, source: Find) -> None:
+        """It has changed in the document."""
+        thing = self._by_key.get(key := key_of(source))
+        same = bool(thing and source.state == ("in_view" if thing.viewers else "last_seen") and not source.revision)
+        self._pending[key] = same and self._pending.get(key, True)
 
     def remove(self, thing: Object) -> None:
         super().remove(thing)
         for held in (self._in_view, self._heirs, self._shifts):
             held.pop(thing, None)
         if source := self.document.finds.get(thing.key):
-            self.evicted += self.document.put(
-                Removed(time=0.0, platform=source.platform, kind="find", key=source.find_id)
+            self.on_heard(
+                self.document.put(Removed(time=0.0, platform=source.platform, kind="find", key=source.find_id))
             )
 
     def restore(self, finds: Sequence[Find]) -> None:
@@ -83,49 +88,70 @@ class Finds(Listing):
             for member in find.members if find.state != "merged" else ():
                 if thing := self._by_key.get(member.key):
                     self._recover_shift(thing, member.place or (find.lat_deg, find.lon_deg, find.hae_m, 0.0))
+        for thing in self.objects:
+            self.touch(thing)
         for group in groups.values():
             self.regroup([each for each in group if len(each.group) == 1 and each in self.objects])
 
     def review(self, absent: Container[str]) -> None:
         """Once a second. An absent vehicle has nothing in view, and finds on one system track are one object."""
+        self._absent = absent
+        for thing in self._in_view:
+            if (source := self._source(thing)).platform in absent or self._register(thing, source):
+                self._pending[thing.key] = False
+        self._pending |= {thing.key: False for thing, heir in self._heirs.items() if heir not in self.objects}
+        self.associate(everything=True)
         firsts: dict[Hashable, Object] = {}
-        for thing in list(self._in_view):
-            source = self.document.finds[thing.key]
-            if source.platform in absent:
-                self._place(thing, replace(source, state="last_seen"))
-            elif track := self._tracks.system_track(source.platform, source.track_id or ""):
+        for thing, source in ((thing, self._source(thing)) for thing in self._in_view):
+            if track := self._tracks.system_track(source.platform, source.track_id or ""):
                 self.merge(firsts.setdefault(track, thing), thing)
-                if self._register(thing, source):
-                    self._place(thing, source)
-        self._pending |= {thing.key: None for thing, heir in self._heirs.items() if heir not in self.objects}
 
-    def associate(self) -> None:
+    def associate(self, everything: bool = False) -> None:
         """Take the sources that have changed, and match each vehicle's with the others'."""
-        keys, self._pending = self._pending, {}
-        sources = sorted(filter(None, map(self.document.finds.get, keys)), key=lambda each: each.first_time)
-        things = [self._take(source) for source in sources]
+        keys = [
+            key
+            for key, can_wait in self._pending.items()
+            if (everything or not can_wait) and key in self.document.finds
+        ]
+        self._pending = {key: True for key, can_wait in self._pending.items() if can_wait and not everything}
+        things = [
+            self._take(source)
+            for source in sorted(map(self.document.finds.__getitem__, keys), key=lambda s: s.first_time)
+        ]
+        for leader in dict.fromkeys(thing.group[0] for thing in things):
+            self.touch(leader)
         for thing in things:
             self._follow_merge(thing)
-        alone = [t for t in things if t in self.objects and not t.moving and (len(t.group) == 1 or not t.viewers)]
-        for _, some in itertools.groupby(sorted(alone, key=lambda t: t.key), lambda t: t.key.partition("/")[0]):
-            for leader, best in self._associate(self._leaders, dict.fromkeys(t.group[0] for t in some)).items():
+        alone = sorted(
+            (t for t in things if not t.moving and (len(t.group) == 1 or not t.viewers)), key=lambda t: t.key
+        )
+        for _, some in itertools.groupby(enumerate(alone), lambda e: (e[1].key.partition("/")[0], e[0] // _BATCH)):
+            for leader, best in self._associate(self._leaders, dict.fromkeys(t.group[0] for _, t in some)).items():
                 if best.margin > _CLEARLY:
                     self.merge(leader, best.candidate)
 
     def _take(self, source: Find) -> Object:
+        """Its group is still to be fused again."""
         if not (thing := self._by_key.get(key := key_of(source))):
-            self.add(thing := Object.of(source, fit_of([observation_of(source, self.estimate)])))
+            self.add(thing := Object.of(source, self._fit(None, source)))
             thing.key, self._by_key[key] = key, thing
-        if source.state == "in_view":
-            self._register(thing, source)
-        self._place(thing, source)
+        last, was_moving = thing.group[0].published, thing.moving
+        thing.become(source, self._fit(thing, source)).settle(self.estimate)
+        thing.changed = max(member.changed for member in source.members)
+        thing.viewers = int(source.state == "in_view" and source.platform not in self._absent)
+        self._in_view.pop(thing, None)
+        self._in_view |= {thing: None} if thing.viewers else {}
+        if was_moving != source.moving or (last and Words.of(last).join(Words.of(source)) != Words.of(last)):
+            self._changed[thing.group[0]] = True
         return thing
 
     def _follow_merge(self, thing: Object) -> None:
         """Until its survivor is heard of, a merged source stands by itself."""
-        if thing not in self.objects or (thing not in self._heirs and self._source(thing).state != "merged"):
+        if thing not in self._heirs and self._source(thing).state != "merged":
             return
         survivor, others = self.document.survivor(thing.key), [each for each in thing.group if each is not thing]
+        if survivor and _has_lost_words(self._source(thing), survivor):
+            survivor = None
         self._heirs[thing] = heir = self._by_key.get(key_of(survivor)) if survivor else None
         if heir is thing:
             del self._heirs[thing]
@@ -147,27 +173,25 @@ class Finds(Listing):
         saved = Place.of(replace(source, lat_deg=place[0], lon_deg=place[1], hae_m=place[2]))
         if not source.moving:
             self._shifts[thing] = Place.of(source).offset_to(saved), source.ce90_m
-            self._place(thing, source)
+            self._take(source)
 
-    def _place(self, thing: Object, source: Find) -> None:
+    def _fit(self, thing: Object | None, source: Find) -> Fit:
         """The shift fades as the vehicle learns the same by itself. The bound stays the vehicle's."""
-        place, vehicle = Place.of(source), self._vehicles.get(source.platform)
-        if thing in self._shifts:
+        vehicle = self._vehicles.get(source.platform)
+        if vehicle and (share := max(abs(vehicle.turn_rad), _DOUBTED_SHARE * vehicle.doubted)):
+            place = Place.of(widened(source, vehicle.ecef, share))
+        else:
+            place = Place.of(source)
+        if thing and thing in self._shifts:
             (north, east, down), ce90_m = self._shifts[thing]
             share = min(source.ce90_m / (ce90_m or 1e-9), 1.0) ** 2
             place = place.moved((share * north, share * east, share * down))
-        placed = replace(source, **place.spot())
-        if vehicle and (share := max(abs(vehicle.turn_rad), _DOUBTED_SHARE * vehicle.doubted)):
-            placed = widened(placed, vehicle.ecef, share)
-        observation = observation_of(placed, self.estimate)._replace(ground=_ON_GROUND)
-        was_moving = thing.moving
-        thing.become(source, fit_of([observation]))
-        thing.viewers, thing.changed = int(source.state == "in_view"), max(m.changed for m in source.members)
-        self._in_view.pop(thing, None)
-        self._in_view |= {thing: None} if thing.viewers else {}
-        last = thing.group[0].published
-        marked = bool(last and Words.of(last).join(Words.of(source)) != Words.of(last))
-        self.touch(thing, urgent=marked or was_moving != source.moving)
+        nn, ne, ee = place.flat
+        axes: Array = np.array(place.axes)
+        white = axes.T @ np.array([(nn, ne, 0.0), (ne, ee, 0.0), (0.0, 0.0, place.vertical_m2)]) @ axes
+        return fit_of(
+            [Observation(source.time, np.array(place.ecef), np.zeros(0), np.zeros((3, 0)), white, ground=_ON_GROUND)]
+        )
 
     def _source(self, thing: Object) -> Find:
         return self.document.finds[thing.key]
@@ -191,10 +215,9 @@ class Finds(Listing):
     def _belongs(self, thing: Object, group: list[Object], words: Words) -> bool:
         one, other = self._source(thing), self._source(group[0])
         reach_m = _APART_CE90S * math.hypot(one.ce90_m, other.ce90_m) + 1.0
-        reach_m += PACE_MPS * (1.0 + abs(one.time - other.time)) * (one.moving or other.moving)
-        if math.hypot(*Place.of(one).offset_to(Place.of(other))[:2]) > reach_m and not thing.is_at(
-            group[0], self.estimate
-        ):
+        later = max(one, other, key=lambda each: each.time)
+        reach_m += PACE_MPS * ((one.moving or other.moving) + later.moving * abs(one.time - other.time))
+        if math.dist(thing.ecef, group[0].ecef) > reach_m and not thing.is_at(group[0], self.estimate):
             tracks = {self._tracks.system_track(each.platform, each.track_id or "") for each in (one, other)}
             if None in tracks or len(tracks) > 1:
                 return False
@@ -214,6 +237,9 @@ class Finds(Listing):
         now = group[0].name.find_id, self.author.search_id
         return [t for t in group if not t.published or (t.published.merged_into, t.published.search_id) != now]
 
+    def _is_named(self, leader: Object) -> bool:
+        return self._heirs.get(leader) not in self._unnamed and super()._is_named(leader)
+
     def _christen(self, thing: Object, name: Name) -> None:
         """Its id comes from its source's, so marks still reach it if the saved search is lost."""
         find_id, callsign = hashlib.sha256(thing.key.encode()).hexdigest()[:16], self._source(thing).callsign
@@ -230,4 +256,12 @@ class Finds(Listing):
             seen_by=tuple(sorted({name for each in sources for name in each.seen_by or (each.platform,)})),
             parts=tuple(sorted(each.key for each in group)) if thing is thing.group[0] and not heir else (),
         )
+        if not message.callsign.startswith(self.author.prefix):  # an upgraded vehicle may have been given a callsign
+            message.callsign = self._source(thing).callsign
         return replace(message, state="merged", merged_into=heir.name.find_id) if heir else message
+
+
+def _has_lost_words(merged: Find, survivor: Find) -> bool:
+    """An earlier release could merge a confirmed find into a dismissed one."""
+    kept = merged.note in survivor.note and (merged.verdict != "confirmed" or survivor.verdict == "confirmed")
+    return not kept and all(member.key != key_of(merged) for member in survivor.members)

@@ -154,7 +154,6 @@ class Fleet:
                 self._tracks.drop(vehicle, name)
         for find in self._crossings.finds():
             self.search.hear(find)
-        self.search.finds.associate()
         self.search.finds.review(absent)
         self.dropped["finds_over_limit"] = self.search.finds.dropped["finds_over_limit"]
         self.dropped["tiles_left_out"] = self.search.document.left_out

@@ -1,7 +1,7 @@
 """The fleet's copy of the search: what it hears of the vehicles' goes in, and its own finds and ground come out."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
@@ -14,29 +14,26 @@ from fusion.search.author import Author
 from fusion.search.document import key_of, mark_of
 
 _TILES_PER_TICK = 8  # merging a tile takes some milliseconds
-_UNKNOWN = "#unknown"
+_UNKNOWN = "$unknown"
 """The platform of ground that an earlier release saved without saying whose it was."""
 
 
 class FleetSearch:
-    """It is made of the vehicles' searches, so it takes a new id whenever one of those is cleared.
-
-    `on_heard` gets what must be saved besides its own messages.
-    """
+    """It is made of the vehicles' searches, so it takes a new id whenever one of those is cleared."""
 
     def __init__(self, run_id: str, tracks: Tracks, vehicles: Mapping[str, Vehicle]) -> None:
         self.author = Author(FLEET, None, run_id)
         self.document, self.finds = self.author.document, Finds(self.author, tracks, vehicles)
-        self.on_heard: Callable[[Sequence[Lasting | Removed]], None] = lambda messages: None
         self.faults: dict[str, str] = {}
         self._ground, self._callsigns = Ground(self.document), dict[str, str]()
 
     def hear(self, message: Published) -> None:
         changes = self.finds.hear(message)
         if isinstance(message, Find | Searched) and changes:
-            self.on_heard([message])
+            self.finds.on_heard([self.document.records[key_of(message)] if isinstance(message, Find) else message])
         if isinstance(message, Find) and changes:
-            self._check_callsign(self.finds.note(message))
+            self.finds.note(message)
+            self._check_callsign(self.document.finds[key_of(message)])
         elif isinstance(message, Searched) and changes and message.platform != _UNKNOWN:
             self.hear(Removed(time=message.time, platform=_UNKNOWN, kind="searched", key=message.tile))
             self.faults.pop(f"{message.platform} search", None)
@@ -45,7 +42,7 @@ class FleetSearch:
             if end and message.time > end.time:
                 cause = f"it has not heard of the new search, so its ground is left out; can it read {FLEET}/search?"
                 self.faults[f"{message.platform} search"] = f"{message.platform}: {cause}"
-        self.on_heard([each for each in changes if isinstance(each, Removed) and each.platform != FLEET])
+        self.finds.on_heard([each for each in changes if isinstance(each, Removed) and each.platform != FLEET])
         self._ground.changed |= {c.tile: None for c in changes if isinstance(c, Searched)}
         self._ground.changed |= {c.key: None for c in changes if isinstance(c, Removed) and c.kind == "searched"}
         if changes and isinstance(message, Search):
@@ -80,16 +77,13 @@ class FleetSearch:
 
     def updates(self, time: float, tick: bool, closing: bool) -> list[Lasting | Removed]:
         self.finds.associate()
-        self.on_heard(self.finds.evicted)
-        self.finds.evicted = []
         most = math.inf if closing else _TILES_PER_TICK
         ground = self._ground.updates(time, self.author.search_id, most) if tick else ()
         # What outlives its old id has the new one before a viewer hears that the old is cleared.
         return sorted([*ground, *self.finds.updates(time, closing)], key=lambda each: isinstance(each, Search))
 
     def _move_on(self, time: float) -> None:
-        ended = (Cleared(FLEET, self.author.search_id),)
-        self.document.put(Search(time=time, platform=FLEET, search_id="", cleared=ended))
+        self.document.put(self.author.ending(time, [Cleared(FLEET, self.author.search_id)]))
         for name in [name for name, tiles in self.document.tiles.items() if _UNKNOWN in tiles]:
             self.hear(Removed(time=time, platform=_UNKNOWN, kind="searched", key=name))
         self.author.move_on(bool(self.finds.objects))

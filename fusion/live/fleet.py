@@ -56,7 +56,7 @@ class LiveFleet(Loop):
 
     def _restore(self, saved: list[Lasting]) -> None:
         assert self._journal
-        self._fleet.search.on_heard = self._journal.put
+        self._fleet.search.finds.on_heard = self._journal.put
         self._fleet.search.restore(saved)
 
     def _adopt(self, copy: list[Lasting]) -> None:

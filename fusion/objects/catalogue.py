@@ -1,5 +1,6 @@
 """Every find of one platform: which one a newcomer is, which two are one, and which must go."""
 
+import heapq
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -79,12 +80,14 @@ class Catalogue:
                     one.stand_beside(neighbour)
 
     def add(self, thing: Object) -> None:
-        if len(self.objects) >= self._limit:
-            gone = min(self.objects, key=_worth)
-            self.dropped["finds_over_limit"] += gone.group[0] is gone
-            self.remove(gone)
         self._count += 1
         thing.group, self.objects[thing] = [thing], self._count
+
+    def trim(self) -> None:
+        excess = len(self.objects) - self._limit
+        for gone in heapq.nsmallest(excess, self.objects, key=_worth) if excess > 0 else ():
+            self.dropped["finds_over_limit"] += len(gone.group) == 1
+            self.remove(gone)
 
     def remove(self, thing: Object) -> None:
         self.regroup([each for each in thing.group if each is not thing])
@@ -101,12 +104,12 @@ class Catalogue:
             self._leaders.put(leader)
             self._changed[leader] = urgent or self._changed.get(leader, False)
 
-    def reconsider(self, thing: Object, odds: float = SURE) -> None:
+    def reconsider(self, thing: Object) -> None:
         """Merge it with another, if they have proved to be one. Of a mover, no more than good odds can be had."""
         whole = thing.whole
         if thing in self.objects and not (whole.moving and whole.time - whole.first_time > _YOUNG_S):
             best = self._best(self._leaders, thing.group[0])
-            if best and best.margin > (LIKELY if whole.moving else odds):
+            if best and best.margin > (LIKELY if whole.moving else SURE):
                 self.merge(thing, best.candidate)
 
     def merge(self, a: Object, b: Object) -> None:
@@ -139,7 +142,7 @@ class Catalogue:
         if _were_seen_together(new, other) or (new.viewers and rivals and other.last_time >= new.first_time):
             return False
         if other.verdict != "dismissed":
-            return not (other.verdict and labels_differ(new, known))
+            return not labels_differ(new, known) or (bool(new.has_name_of(known)) and not other.verdict)
         pointed_out = new.origin == "marked" and not new.label
         stands = not (new.moving or known.moving)
         return stands and new.label == known.label and not pointed_out and new.is_at(known, self.estimate)
@@ -170,6 +173,7 @@ def _were_seen_together(a: Object, b: Object) -> bool:
 
 
 def _worth(thing: Object) -> tuple[bool, bool, bool, bool, float]:
-    """Merged ones go first, and then the longest unseen; but those in view, or that a person chose, go last."""
+    """Merged ones with no news go first, and then the longest unseen; but those in view, or chosen, go last."""
     chosen = thing.origin == "marked" or bool(thing.published and thing.published.words)
-    return thing.group[0] is thing, thing.verdict == "confirmed", chosen, thing.viewers > 0, thing.time
+    needed = thing.group[0] is thing or thing.time == thing.last_time or thing.viewers > 0
+    return needed, thing.verdict == "confirmed", chosen, thing.in_view, thing.last_time

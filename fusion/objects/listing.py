@@ -12,7 +12,7 @@ from fusion.geolocation.uncertainty import Spot, describe, rounded
 from fusion.objects.catalogue import Catalogue
 from fusion.objects.object import Object
 from fusion.objects.observations import fit_of, observation_of
-from fusion.objects.scorer import Scorer
+from fusion.objects.scorer import Scorer, labels_differ
 from fusion.results import Find, Lasting, Mark, Member, Published, Removed, Search
 from fusion.search.author import Author, Name
 from fusion.search.document import key_of
@@ -110,14 +110,14 @@ class Listing(Catalogue):
     def updates(self, now: float, closing: bool = False) -> list[Lasting | Removed]:
         """What subscribers should hear. On `closing`, every find that differs from its last message at all."""
         self._review(closing)
+        self.trim()
+        names = self.author.names([thing.first_time for thing in self._unnamed], closing) if self._unnamed else []
+        for thing, name in zip(list(self._unnamed), names, strict=False):
+            self._christen(thing, name)
         messages: list[Lasting | Removed] = []
-        first_times = [thing.first_time for thing in self._unnamed]
-        if (names := self.author.names(first_times, closing) if first_times else []) is not None:
-            for thing, name in zip(list(self._unnamed), names, strict=True):
-                self._christen(thing, name)
-            while due := [thing for thing, urgent in self._changed.items() if urgent or _is_due(thing, now)]:
-                for leader in due:
-                    messages += self._publish(leader, now) if leader in self._changed else ()
+        while due := [t for t, urgent in self._changed.items() if (urgent or _is_due(t, now)) and self._is_named(t)]:
+            for leader in due:
+                messages += self._publish(leader, now) if leader in self._changed else ()
         removals = [each for each in self._removals if f"{each.platform}/{each.key}" not in self._by_key]
         head = [self.author.head(now)] if self._announces else []
         self._removals, self._announces = [], False
@@ -146,7 +146,7 @@ class Listing(Catalogue):
             origin=thing.origin,
             track_id=shown.track_id,
             merged_into=None if thing is leader else leader.name.find_id,
-            beside=tuple(other.name.number for other in thing.beside if other.key and other in self.objects),
+            beside=tuple(other.name.number for other in thing.beside if other.name.number and other in self.objects),
             callsign=name.callsign,
             search_id=name.search_id,
             members=tuple(m for each in (thing.group if thing is leader else [thing]) for m in self._members(each)),
@@ -161,9 +161,12 @@ class Listing(Catalogue):
         self._by_key[f"{self.author.platform}/{name.find_id}"] = thing
         self._unnamed.pop(thing, None)
 
+    def _is_named(self, leader: Object) -> bool:
+        return not any(each in self._unnamed for each in leader.group)
+
     def _belongs(self, thing: Object, group: list[Object], words: Words) -> bool:
         """Whether a member may stay with these others."""
-        if any(other in thing.beside or words.parts(thing.key, other.key) for other in group):
+        if any(o in thing.beside or labels_differ(thing, o) or words.parts(thing.key, o.key) for o in group):
             return False
         return not words.live or words.dismisses(self._members(thing)) == words.dismisses(self._members(group[0]))
 

@@ -13,7 +13,7 @@ from fusion.geolocation.corrections import Estimate
 from fusion.objects.object import Object
 from fusion.objects.observations import separation
 
-_RIVALS = 4  # the nearest that are weighed; where more could be the object, none is believed anyway
+_RIVALS, _NEAREST = 4, 64  # that are weighed, and looked at; where more could be the object, none is believed anyway
 _SAME_NAME, _OTHER_LABEL = 12.0, -4.0  # as the tracker weighs them
 _SET_OFF = -4.0  # what stood there is seldom moving off just as the camera returns
 _TURNED, _UNPROVEN = -0.7, -1.0  # half of all movers turn off; a third of what is unsettled does move
@@ -72,9 +72,6 @@ class Index:
         self._table = np.empty((64, 5))
         """Each one's ECEF, its reach, and whether it is unsettled."""
 
-    def __contains__(self, thing: Object) -> bool:
-        return thing in self._rows
-
     def __iter__(self) -> Iterator[Object]:
         return iter(self._rows)
 
@@ -102,7 +99,7 @@ class Index:
         if thing in self._rows:
             ranges_m[self._rows[thing]] = math.inf
         rows = np.flatnonzero(ranges_m < table[:, 3] + reach_m(whole, standing=True))
-        near = (self._objects[row] for row in rows[np.argsort(ranges_m[rows], kind="stable")].tolist())
+        near = (self._objects[row] for row in rows[np.argsort(ranges_m[rows], kind="stable")[:_NEAREST]].tolist())
 
         def crowd(radius_m: float, unsettled: bool) -> int:
             return int(np.count_nonzero((ranges_m < radius_m) & (table[:, 4] == unsettled)))

@@ -2,16 +2,28 @@
 
 import asyncio
 import contextlib
+import secrets
 from collections.abc import Callable, Iterator, Sequence
+
+from msgspec.structs import replace
 
 from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Cot, Mqtt
 from fusion.exports.cot import CotSender
 from fusion.mqtt.publisher import Publisher
 from fusion.playback.player import Player
-from fusion.results import Removed, Result, moment_of
+from fusion.results import Lasting, Removed, Result, Search, moment_of
 
 _BROKER_PATIENCE_S = 8.0
+
+
+def _as_new(result: Result, playing: str) -> Result:
+    """Each playing is a search of its own, so that neither a clear of the last nor one in the log reaches beyond it."""
+    if isinstance(result, Search):
+        result = replace(
+            result, cleared=tuple(replace(e, search_id=f"{e.search_id}-{playing}") for e in result.cleared)
+        )
+    return replace(result, search_id=f"{result.search_id}-{playing}") if isinstance(result, Lasting) else result
 
 
 async def play(
@@ -23,7 +35,7 @@ async def play(
     cot: Cot | None,
 ) -> None:
     """Unlike a vehicle, a replay waits for its broker, and fails without one."""
-    publishers: dict[str, Publisher] = {}
+    publishers, playing = dict[str, Publisher](), secrets.token_hex(3)
     player, latest, tasks = Player(speed) if speed else None, 0.0, Supervisor()
 
     def clock() -> float:
@@ -51,7 +63,7 @@ async def play(
                 if stop.is_set():
                     return
                 if publisher:
-                    publisher.put(result)
+                    publisher.put(_as_new(result, playing))
                 if sender:
                     sender.put(result)
                 write([result])

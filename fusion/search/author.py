@@ -2,12 +2,12 @@
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from fusion.results import FLEET, Cleared, Find, Lasting, Search, Searched
+from fusion.results import FLEET, MAX_REVISION, Cleared, Find, Lasting, Search, Searched
 from fusion.search.document import LEGACY, Document
 from fusion.tracking.names import lasting_id
 
@@ -86,7 +86,17 @@ class Author:
             end = ends.get(key) or Cleared(*key, heard.get(each.platform, 0.0) + _UNDER_WAY_S, 0)
             ends[key] = Cleared(*key, max(end.time, each.time + _UNDER_WAY_S), max(end.number, number))
         whole = {key: Cleared(*key) for key in ends if key[0] == self.platform and key[1] != LEGACY}
-        return replace(self.head(time), cleared=tuple((ends | whole).values()))
+        return self.ending(time, (ends | whole).values())
+
+    def ending(self, time: float, ends: Iterable[Cleared]) -> Search:
+        """Each gets its place in the order of its platform's clears, unless it has one."""
+
+        def ordered(end: Cleared) -> Cleared:
+            known = self.document.cleared.get(end.platform, {})
+            last = min(max((each.order for each in known.values()), default=0) + 1, MAX_REVISION)
+            return replace(end, order=known[end.search_id].order if end.search_id in known else last)
+
+        return replace(self.head(time), cleared=tuple(map(ordered, ends)))
 
     def move_on(self, has_finds: bool) -> bool:
         """Take a new id if this search has been cleared. Numbers begin again if all that were given went with it."""
@@ -102,17 +112,18 @@ class Author:
             self._reserved = self._saved = 0
         return True
 
-    def names(self, first_times: Sequence[float], at_once: bool) -> list[Name] | None:
-        """For so many new finds. None while they wait for the disk."""
-        if (last := self.last_number + len(first_times)) > self._reserved and not at_once:
-            self._wanted = last
-            return None
+    def names(self, first_times: Sequence[float], at_once: bool) -> list[Name]:
+        """For as many of these new finds as need not wait for the disk."""
+        self._wanted = self.last_number + len(first_times)
+        first_times = (
+            first_times if at_once else first_times[: int(max(min(self._reserved, self._wanted) - self.last_number, 0))]
+        )
         letters = "-" + "".join(chr(ord("A") + byte % 26) for byte in self._digest("unsaved")[:4])
         tag, names = f"-{self.search_id[:6]}" * bool(self.document.cleared.get(self.platform)), []
         for number, time in enumerate(first_times, self.last_number + 1):
             ending = f"{number}{letters * (number > self._saved)}"
             names.append(Name(lasting_id(time, f"f{ending}{tag}"), number, self.prefix + ending, self.search_id))
-        self.last_number, self._begun = last, True
+        self.last_number, self._begun = self.last_number + len(names), self._begun or bool(names)
         return names
 
     def reservation(self, time: float) -> Search | None:

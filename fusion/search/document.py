@@ -1,9 +1,9 @@
 """One copy of the search. Each find and tile has one author, whose last message counts; words come from anyone."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sized
 
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from fusion.geodesy.ellipsoid import to_ecef
 from fusion.results import FLEET, Cleared, Find, Lasting, Mark, Member, Published, Removed, Search, Searched, Status
@@ -45,7 +45,7 @@ class Document:
         self.cleared: dict[str, dict[str, Cleared]] = {}
         """By platform and search."""
         self.left_out = 0
-        self._records: dict[str, Find] = {}
+        self.records: dict[str, Find] = {}
         """As their authors sent them."""
         self._words, self._posted, self._early = dict[str, Words](), dict[str, Words](), dict[str, Mark]()
         self._unsure, self._replays = dict[str, None](), set[str]()
@@ -60,19 +60,11 @@ class Document:
             return self._put_mark(message)
         elif isinstance(message, Search):
             return self._put_search(message)
-        elif isinstance(message, Find | Searched) and not self.is_cleared(message):
-            tile = isinstance(message, Searched)
-            held = self.tiles.get(message.tile, {}).get(message.platform) if isinstance(message, Searched) else None
-            last = self._records.get(key_of(message)) if isinstance(message, Find) else held
-            if not is_sane(message) or (not last and len(self.tiles if tile else self.finds) >= MAX_ENTRIES):
-                self.left_out += 1
-            elif last and last.run_id == message.run_id and 0 < message.seq < last.seq and not self._is_replayed(last):
-                return []
-            elif isinstance(message, Find):
-                return self._put_find(message)
-            else:
-                self.tiles.setdefault(message.tile, {})[message.platform] = message
-                return [message]
+        elif isinstance(message, Find) and self._takes(message, self.records.get(key_of(message)), self.finds):
+            return self._put_find(message)
+        elif isinstance(message, Searched) and self._takes(message, self.tile(message), self.tiles):
+            self.tiles.setdefault(message.tile, {})[message.platform] = message
+            return [message]
         return []
 
     def rewound(self) -> "Document":
@@ -82,8 +74,11 @@ class Document:
         return document
 
     def remove(self, key: str) -> None:
-        for held in (self.finds, self._records, self._words, self._posted, self._early):
+        for held in (self.finds, self.records, self._words, self._posted, self._early):
             held.pop(key, None)
+
+    def tile(self, like: Searched) -> Searched | None:
+        return self.tiles.get(like.tile, {}).get(like.platform)
 
     def is_cleared(self, message: Find | Searched) -> bool:
         """A later tile of a cleared search still holds the old ground."""
@@ -115,31 +110,35 @@ class Document:
         if len(self._words) > MAX_ENTRIES and (spare := next((k for k in self._words if k not in self.finds), None)):
             del self._words[spare]
             self.left_out += 1
-        return [self._show(key)] if key in self._records else []
+        return [self._show(key)] if key in self.records else []
 
     def is_posted(self, key: str, words: Words) -> bool:
         """Whether the find's author has them, or the mark that the broker holds for it does."""
-        known = Words.of(self._records[key]) if key in self._records else NONE
+        known = Words.of(self.records[key]) if key in self.records else NONE
         known = known.join(self._posted.get(key, NONE))
         return known.join(words)[:2] == NONE.join(known)[:2]
 
-    def unposted(self, time: float) -> Iterator[Mark]:
-        """The marks to send, so that each author comes to hear all that this copy knows."""
-        keys, self._unsure = self._unsure, {}
-        for key in keys:
-            if (find := self.finds.get(key)) and find.number and not self.is_posted(key, Words.of(find)):
-                yield mark_of(find, time)
+    def unposted(self, time: float) -> list[Mark]:
+        """The marks to send, until they come back, so that each author hears all that this copy knows."""
+        finds = (self.finds.get(key) for key in self._unsure)
+        owed = [f for f in finds if f and f.number and not self.is_posted(key_of(f), Words.of(f))]
+        self._unsure = dict.fromkeys(map(key_of, owed))
+        return [mark_of(find, time) for find in owed]
 
     def reconnect(self) -> None:
         """The broker may have lost its marks."""
         self._posted, self._unsure = {}, dict.fromkeys(self._words)
 
-    def _is_replayed(self, message: Find | Searched) -> bool:
-        return message.platform in self._replays
+    def _takes(self, message: Find | Searched, last: Find | Searched | None, kept: Sized) -> bool:
+        if not is_sane(message) or (not last and len(kept) >= MAX_ENTRIES):
+            self.left_out += 1
+            return False
+        stale = last and last.run_id == message.run_id and 0 < message.seq < last.seq
+        return not (self.is_cleared(message) or (stale and message.platform not in self._replays))
 
     def _put_find(self, find: Find) -> list[Lasting | Removed]:
-        key, before = key_of(find), self._records.get(key_of(find))
-        self._records[key] = find if find.members else _completed(find, before)
+        key, before = key_of(find), self.records.get(key_of(find))
+        self.records[key] = find if find.members else _completed(find, before)
         changes = [self._show(key), *self._spread(key, Words.of(find))]
         if not find.members and (find.revision or find.name or find.note or find.verdict):
             unmarked = replace(find, name="", note="", verdict=None)
@@ -163,7 +162,7 @@ class Document:
         if words == NONE:
             return []
         changes, platform = self.add_words(key, words), key.partition("/")[0]
-        members = {member.key for member in self._records[key].members} if key in self._records else set()
+        members = {member.key for member in self.records[key].members} if key in self.records else set()
         for other in sorted(members.union(*(word.about for word in words.live)) - {key}):
             if platform in (FLEET, other.partition("/")[0]):
                 own = tuple(word for word in words.live if other in word.about)
@@ -171,22 +170,21 @@ class Document:
         return changes
 
     def _show(self, key: str) -> Find:
-        self.finds[key] = find = self.words(key).shown_on(self._records[key])
+        self.finds[key] = find = self.words(key).shown_on(self.records[key])
         if key in self._words:
             self._unsure[key] = None
         return find
 
     def _put_search(self, search: Search) -> list[Lasting | Removed]:
         """The fleet may clear anyone's, and a vehicle its own."""
-        news = False
+        before = {platform: dict(ends) for platform, ends in self.cleared.items()}
         for end in (end for end in search.cleared if search.platform in (FLEET, end.platform)):
             ends = self.cleared.setdefault(end.platform, {})
-            known = ends.get(end.search_id, end)
-            end = replace(end, time=max(end.time, known.time), number=max(end.number, known.number))
-            news |= ends.get(end.search_id) != end
-            ends[end.search_id] = end
+            both = (astuple(each)[2:] for each in (end, ends.get(end.search_id, end)))
+            ends[end.search_id] = Cleared(end.platform, end.search_id, *map(max, *both))
             if len(ends) > MAX_CLEARED:
-                del ends[next(iter(ends))]
+                del ends[min(ends.values(), key=lambda each: (each.order, each.search_id)).search_id]
+        news = self.cleared != before
         changes: list[Lasting | Removed] = [search] if news else []
         for each in filter(self.is_cleared, self.entries() if news else ()):
             key = each.find_id if isinstance(each, Find) else each.tile

@@ -89,7 +89,10 @@ class CoverageMapper:
         return self._sweeps.searched.everything(time) if self._sweeps else []
 
     def restore(self, tile: Searched, cleared: bool) -> None:
-        self._swept().searched.restore(tile, cleared)
+        try:
+            self._swept().searched.restore(tile, cleared)
+        except ValueError:
+            self.dropped["searched_tiles_unreadable"] += 1
 
     def clear(self) -> None:
         self._cameras.clear()

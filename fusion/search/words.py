@@ -108,6 +108,9 @@ def of_plain(plain: Find | Mark, find: Find, before: Find | None = None) -> Word
     had seen no more than its message `before`.
     """
     revision, known = plain.revision, [*find.replaced, *(word.id for word in find.words)]
+    receipt = _id(revision, "plain", repr((plain.name, plain.note, plain.verdict)))
+    if receipt in known:  # read again, against later words, it would seem to take those back
+        return NONE
     if 0 < revision < find.revision and all(_order(each)[0] != revision for each in known):
         return NONE  # only its successor had reached us, and that has replaced it
     seen = [word for word in find.words if _order(word.id)[0] < revision]
@@ -121,10 +124,11 @@ def of_plain(plain: Find | Mark, find: Find, before: Find | None = None) -> Word
         if not (repeated or summed):
             changes[field] = value[:1000]
     by, time = ("", plain.time) if isinstance(plain, Mark) else (plain.platform, plain.updated)
-    return spoken(replace(find, revision=revision - 1), changes, by, time, "", {word.id for word in seen})
+    words = spoken(replace(find, revision=revision - 1), changes, by, time, "", {word.id for word in seen})
+    return words.join(Words(replaced=(receipt,)))
 
 
-def _id(revision: int, field: Field, value: str) -> str:
+def _id(revision: int, field: str, value: str) -> str:
     """It still tells what was said once the word has been replaced."""
     return f"{revision}-{field}-{zlib.crc32(value.encode(errors='replace')):08x}"
 

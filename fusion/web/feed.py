@@ -67,7 +67,7 @@ class Feed:
         while True:
             await asyncio.sleep(_REPEAT_S)
             if self._client and asyncio.get_running_loop().time() > self._connected + _REPEAT_S:
-                for mark in list(self._board.ledger.document.unposted(round(time.time(), 3))):
+                for mark in self._board.ledger.document.unposted(round(time.time(), 3)):
                     with contextlib.suppress(ConnectionError):
                         await self.send(mark)
 

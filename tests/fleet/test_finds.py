@@ -56,7 +56,7 @@ def test_a_restart_keeps_numbers_and_marks_and_a_cleared_vehicle_takes_its_finds
         return fleet.flush(START, last=True)
 
     first, saved = Fleet("one"), []
-    first.search.on_heard = saved.extend
+    first.search.finds.on_heard = saved.extend
     saved += hear(first, find("a", "x", 0), find("b", "y", 200), find("b", "z", 1))
     second_id = standing_finds(saved)[2].find_id
     saved += hear(first, Mark(time=START, platform="fleet", find_id=second_id, revision=3, verdict="dismissed"))

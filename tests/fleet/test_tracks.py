@@ -230,3 +230,20 @@ def test_seven_real_cameras_as_seven_platforms(outside, score):
     truth = score.read_truth(folder / "truth.csv")
     fleet, vehicle = (score.idf1(truth, score.visits(truth, each, 1), 1, hull=True) for each in (tracks, alone))
     assert fleet > max(vehicle - 0.02, 0.95)
+
+
+def test_a_find_that_one_vehicle_alone_has_gains_from_the_registration():
+    def without_the_first(stream):
+        return (each for each in stream if getattr(each[1], "track_id", None) != "t0")
+
+    others = (without_the_first(hovering(name, CROWD, bearing)) for name, bearing in (("a", 0), ("b", 110)))
+    misses = [
+        CROWD.miss_m(find)
+        for results in (
+            fused(hovering("c", CROWD, 230, heading_deg=2)),
+            fused(*others, hovering("c", CROWD, 230, heading_deg=2)),
+        )
+        for find in standing_finds(results).values()
+        if find.callsign == "c-1"
+    ]
+    assert misses[1] < 0.5 * misses[0]

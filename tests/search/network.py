@@ -237,7 +237,7 @@ class Base(Program):
 
     def boot(self, run_id):
         self.fleet = Fleet(run_id)
-        self.fleet.search.on_heard, self.document = self.keep, self.fleet.search.document
+        self.fleet.search.finds.on_heard, self.document = self.keep, self.fleet.search.document
 
     def connect(self):
         super().connect()

@@ -7,8 +7,10 @@ import fusion
 from fusion.fleet.picture import Fleet
 from fusion.live.journal import read_journal
 from fusion.results import Find, Searched
-from fusion.search.document import mark_of
+from fusion.search.document import MAX_CLEARED, mark_of
 from fusion.search.words import Words, spoken
+from tests.fleet.making import START, find, standing_finds
+from tests.fleet.test_finds import told
 from tests.parts import ROOT
 from tests.search.history import FRAME_S, History, place_of, standing
 
@@ -155,8 +157,8 @@ def test_a_second_vehicles_confirmation_lifts_the_fleets_dismissal(world, unawar
     say(b, "B1", verdict="confirmed", note="waving")
     b.connect()
     world.settle()
-    for find in (called(viewer, "A1", "fleet"), called(a, "A1"), called(b, "B1")):
-        assert (find.verdict, find.note, find.conflicts) == ("confirmed", "waving", ("verdict",) * unawares)
+    for each in (called(viewer, "A1", "fleet"), called(a, "A1"), called(b, "B1")):
+        assert (each.verdict, each.note, each.conflicts) == ("confirmed", "waving", ("verdict",) * unawares)
 
 
 def test_one_crews_dismissal_does_not_hide_anothers_find(world):
@@ -242,7 +244,7 @@ def test_a_fleets_search_of_the_last_release_keeps_its_numbers_and_words():
     saved, bad = read_journal(ROOT / "tests/fixtures/fleet-v1.finds", of_fleet=True)
     lines = list(saved)
     for run in ("migrated", "restarted"):
-        (fleet := Fleet(run)).search.on_heard = (heard := []).extend
+        (fleet := Fleet(run)).search.finds.on_heard = (heard := []).extend
         fleet.search.restore([msgspec.structs.replace(each) for each in lines])
         lines = [*(results := fleet.flush(0.0, last=True)), *heard]
         old, new = (
@@ -255,3 +257,77 @@ def test_a_fleets_search_of_the_last_release_keeps_its_numbers_and_words():
             t.layers for t in saved if isinstance(t, Searched)
         ]
     assert {"confirmed", "dismissed"} <= {row[3] for row in old.values()}
+
+
+def fused(*messages):
+    return {find.callsign: find for find in standing_finds(told(*messages)).values()}
+
+
+def test_a_walker_is_not_hidden_behind_what_another_vehicle_saw_standing_later():
+    merged = find("a", "x", 0), find("b", "y", 1)
+    later = find("a", "x", 0, time=START + 60), find("b", "y", 41, time=START + 30, moving=True)
+    assert (list(fused(*merged)), list(fused(*merged, *later))) == (["a-1"], ["a-1", "b-1"])
+
+
+def test_a_merged_find_that_proves_to_be_a_person_leaves_the_rock():
+    finds = fused(find("a", "x", 0), find("b", "y", 1, label="rock"), find("a", "x", 0, label="person"))
+    assert {callsign: each.label for callsign, each in finds.items()} == {"a-1": "person", "b-1": "rock"}
+
+
+def test_a_rock_on_a_later_pass_does_not_take_a_persons_place(world):
+    for label in ("person", "rock"):
+        film(world, a := world.vehicles[0], lambda t, label=label: [(0, label)])
+    assert listed(a) == {"A1": ("person", None, 0), "A2": ("rock", None, 0)}
+
+
+def test_an_old_vehicles_merge_does_not_hide_a_confirmation_at_the_base():
+    rock, person = find("a", "x", 0, revision=1, verdict="dismissed"), dict(number=2, revision=1, verdict="confirmed")
+    finds = fused(rock, find("a", "y", 2, **person), find("a", "y", 2, **person, state="merged", merged_into="x"))
+    assert finds["a-2"].verdict == "confirmed"
+
+
+def test_a_restart_of_the_fleet_does_not_dismiss_an_old_vehicles_walker_again():
+    (first := Fleet("one")).search.finds.on_heard = (saved := []).extend
+    mark = dict(revision=1, verdict="dismissed")
+    for message in (find("a", "x", 0, **mark), walker := find("a", "x", 30, time=START + 20, moving=True, **mark)):
+        first.put(message, START)
+        saved += first.flush(START, last=True)
+    (second := Fleet("two")).search.restore(list({each.platform: each for each in saved}.values()))
+    second.put(walker, START)
+    assert [each.verdict for each in second.flush(START, last=True)] == [None]
+
+
+def test_a_clear_holds_after_more_clears_than_are_remembered(world):
+    a = world.vehicles[0]
+    for _ in range(MAX_CLEARED + 3):
+        film(world, a, lambda t: [(0, "person")])
+        world.settle()
+        world.back_up()
+        a.clear()
+        world.settle()
+    world.snapshots = world.snapshots[-1:]
+    world.restore()
+    for client in world.clients:
+        client.connect()
+    world.settle()
+    assert not any(client.document.finds for client in world.clients)
+
+
+def test_finds_that_wait_for_the_disk_hold_up_no_others(world):
+    a = world.vehicles[0]
+    film(world, a, lambda t: [(0, "person")])
+    a.number = lambda: None
+    film(world, a, lambda t: [(50, "person")])
+    say(a, "A1", verdict="confirmed")
+    reservation = a.reservation()
+    film(world, a, lambda t: [(-50, "person")])
+    a.reserve(reservation, True)
+    assert listed(a) == {"A1": ("person", "confirmed", 0), "A2": ("person", None, 50)}
+
+
+def test_an_unreadable_tile_costs_no_find():
+    saved = read_journal(ROOT / "tests/fixtures/search-v1.finds")[0]
+    engine = fusion.Engine(fusion.make_config())
+    assert len(engine.restore([Searched(time=1.0, tile="nowhere", layers=[]), *saved])) == len(saved)
+    assert engine.dropped()["searched_tiles_unreadable"] == 1
+    assert not told(Searched(time=1.0, platform="a", tile="1+2", layers=[]))

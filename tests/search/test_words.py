@@ -88,3 +88,10 @@ def test_a_search_is_cleared_only_by_its_vehicle_or_the_fleet(sender, stays):
     clear = Search(time=START, platform=sender, search_id="new", cleared=(Cleared("a", "old"),))
     old = find("a", "x", 0, search_id="old")
     assert bool(after(old, clear)) == bool(after(clear, old)) == stays
+
+
+def test_a_plain_mark_that_is_read_again_takes_back_nothing_that_has_come_since():
+    old = plain(2, name="Anna")
+    crews = Words.of(after(find("a", "x", 0), plain(1, verdict="confirmed", note="waving")))
+    both = crews.join(Words.of(after(find("a", "x", 0), old))).shown_on(after(find("a", "x", 0)))
+    assert (after(both, old).verdict, after(old, both).note) == ("confirmed", "waving")
