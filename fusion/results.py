@@ -201,7 +201,8 @@ class Mark(_Published, kw_only=True):
 
 class Cleared(Struct, frozen=True, gc=False):
     """A search that was given up. Its finds that were seen after `time`, or numbered after `number`, were unknown to
-    whoever cleared it, and stay. `order` counts that platform's clears.
+    whoever cleared it, and stay. So do those with a confirmation or a note that is not among the `known`, if that is
+    given. `order` counts that platform's clears.
     """
 
     platform: str
@@ -209,6 +210,7 @@ class Cleared(Struct, frozen=True, gc=False):
     time: float = 1e10
     number: int = MAX_REVISION
     order: Annotated[int, Meta(ge=0, le=MAX_REVISION)] = 0
+    known: tuple[int, ...] | None = None
 
 
 class Search(_Published, kw_only=True):

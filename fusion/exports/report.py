@@ -61,7 +61,8 @@ class Report:
             self._tracks[result.track_id] = result, trail
 
     def finish(self, summary: Summary) -> None:
-        start, end = min(self._start, self._end), self._end
+        seen = [time for find in summary.search.finds(dismissed=True) for time in (find.first_time, find.time)]
+        start, end = (self._start, self._end) if self._end else (min(seen, default=0.0), max(seen, default=0.0))
         tracks = [
             (last, [*trail.items, Vertex(last.time, last.lat_deg, last.lon_deg, None, None)])
             for last, trail in self._tracks.values()

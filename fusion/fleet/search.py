@@ -98,7 +98,9 @@ class FleetSearch:
         other = self.document.finds.get(self._callsigns.get(find.callsign, ""))
         if find.callsign and other and key_of(other) != key_of(find):
             whose = " and ".join(sorted({find.platform, other.platform}))
-            mend = "give each its own callsign" if find.platform != other.platform else "run fusion clear at the base"
+            mend = (
+                "give each its own callsign" if find.platform != other.platform else "tell them apart by their places"
+            )
             self.faults[f"{whose} callsign"] = f"{whose}: two finds are called {find.callsign}; {mend}"
         self._callsigns[find.callsign] = key_of(find)
         if len(self._callsigns) > 2 * len(self.document.finds) + 1000:

@@ -4,6 +4,7 @@ See docs/recording.md for the format. Lines are only ever added, so a power cut 
 """
 
 import asyncio
+import codecs
 import contextlib
 import logging
 import os
@@ -49,8 +50,11 @@ def read_journal(path: Path, of_fleet: bool = False) -> tuple[list[Lasting], int
         for number, line in enumerate(file, 1):
             try:
                 if number == 1:
+                    line = line.removeprefix(codecs.BOM_UTF8)
                     if (version := msgspec.json.decode(line, type=_Head).format_version) > FORMAT_VERSION:
                         raise ConfigError(f"{path}: its format is version {version}, from a later release")
+                elif not line.strip():
+                    continue
                 elif isinstance(message := _decode(line), Removed):
                     kept.pop(f"{message.platform}/{leaf_of(message)}", None)
                 else:
@@ -124,16 +128,12 @@ class Journal:
             await writer
 
     def take_request(self) -> bool:
-        """The search that is given up stays as NAME.previous."""
+        """It is obeyed at once, even if the disk fails: put off, it would clear what is found meanwhile."""
         try:
-            if not request_path(self._path).exists() or self._request_ns == (ns := self._requested_ns()):
-                return False
-            self._keep_copy("previous")
-        except OSError as error:
-            log.warning("a new search cannot be begun: %s", error, extra={"topic": "journal"})
+            before, self._request_ns = self._request_ns, self._requested_ns()
+        except OSError:
             return False
-        self._request_ns = ns
-        return True
+        return before != self._request_ns
 
     def _requested_ns(self) -> int:
         return request_path(self._path).stat().st_mtime_ns
@@ -145,12 +145,19 @@ class Journal:
                 message = msgspec.structs.replace(message, last_number=max(message.last_number, self._head.last_number))
             elif self._started and message.cleared:
                 self._is_new = True
+                if self._request_ns is None and self._platform != FLEET:
+                    log.warning("the base has begun a new search; the last is kept as %s.previous", self._path)
             self._head = message
         return message
 
     def _keep_copy(self, suffix: str) -> None:
+        """By a link where the disk has those, which needs no room. The file is then written anew."""
         if self._path.exists():
-            self._path.with_name(f"{self._path.name}.{suffix}").write_bytes(self._path.read_bytes())
+            (copy := self._path.with_name(f"{self._path.name}.{suffix}")).unlink(missing_ok=True)
+            try:
+                copy.hardlink_to(self._path)
+            except OSError:
+                copy.write_bytes(self._path.read_bytes())
 
     async def _keep_writing(self) -> None:
         while True:
@@ -171,7 +178,7 @@ class Journal:
         waiting, self._waiting = self._waiting, {}
         if not self._usable or not (waiting or self.fault):
             return
-        anew = self._size is None or self._size > 2 * sum(map(len, self._lines.values())) + _SLACK_BYTES
+        anew = self._is_new or self._size is None or self._size > 2 * sum(map(len, self._lines.values())) + _SLACK_BYTES
         lines = [_encode(_Head(FORMAT_VERSION)) + b"\n", *self._lines.values()] if anew else [*waiting.values()]
         is_new, self._is_new = self._is_new, False
         try:
@@ -182,8 +189,6 @@ class Journal:
             log.warning("%s", self.fault, extra={"topic": "journal"})
 
     def _write(self, lines: list[bytes], anew: bool, is_new: bool) -> int:
-        if is_new and self._request_ns is None and self._platform != FLEET:  # the base has cleared it
-            self._keep_copy("previous")
         path = self._path.with_name(self._path.name + ".part") if anew else self._path
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("wb" if anew else "ab") as file:
@@ -191,6 +196,8 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
             size = file.tell()
+        if is_new and (self._request_ns is not None or self._platform != FLEET):
+            self._keep_copy("previous")
         path.replace(self._path)
         if is_new and self._request_ns is not None:
             with contextlib.suppress(OSError):

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from fusion.geolocation.corrections import Estimate
 from fusion.objects.association import Hypothesis, associate
 from fusion.objects.object import MAX_BESIDE, Object
+from fusion.objects.observations import better
 from fusion.objects.scorer import Index, Scorer, labels_differ, reach_m
 
 MAX_CANDIDATES = 1000
@@ -26,10 +27,11 @@ class Catalogue:
         self._changed: dict[Object, bool] = {}
         """Leaders, and whether their message is urgent."""
 
-    def admit(self, newcomers: Mapping[Object, bool]) -> dict[Object, Object]:
+    def admit(self, newcomers: Mapping[Object, bool], over: bool = False) -> dict[Object, Object]:
         """The find that each settled newcomer is, old or new. One that can wait is left out while that is not clear.
 
-        One that is a dismissed find stays a candidate under its `cover`, to be admitted again as more is seen of it.
+        Whatever passes a find that people have judged must not carry it off. So until its track is `over`, a newcomer
+        stays a candidate under that find's `cover`, and is admitted again as more is seen of it.
         """
         hypotheses, admitted = self._associate(self._leaders, newcomers), dict[Object, Object]()
         for new, can_wait in newcomers.items():
@@ -40,7 +42,9 @@ class Catalogue:
                 new.cover, covered.viewers = None, covered.viewers - new.viewers
                 self.touch(covered)
             found = max(best.candidate.group, key=lambda each: each.time) if best and best.log_odds > 0 else None
-            if found and found.verdict == "dismissed":
+            if found and (found.verdict == "dismissed" or (_holds_its_place(found, new) and new.viewers and not over)):
+                if found.verdict != "dismissed" and not new.unsettled:
+                    found.alone = better(found.alone, new.fit(self.estimate), self.estimate)
                 new.cover, found.viewers, found.track_id = found, found.viewers + new.viewers, new.track_id
                 found.time, found.sightings = max(found.time, new.time), found.sightings + new.sightings
                 new.sightings = 0
@@ -48,6 +52,7 @@ class Catalogue:
                 self._scorer.count(new, found)
                 found.absorb(new, self.estimate)
             else:
+                new.sightings = max(new.sightings, 1)
                 self.add(found := new)
             if not new.cover:
                 self._take_up(found)
@@ -137,22 +142,22 @@ class Catalogue:
             return not (new.moving or other.time == new.time or _were_seen_together(thing, other))
         if thing.group:
             apart = other.last_time >= new.first_time if new.moving or known.moving else thing.in_view and other.in_view
-            return not apart and self._may_merge(thing, other)
+            return not (apart or (new.moving and _holds_its_place(other, new))) and self._may_merge(thing, other)
         rivals = sum(each.viewers for each in other.group) - new.viewers * (new.cover in other.group)
         if _were_seen_together(new, other) or (new.viewers and rivals and other.last_time >= new.first_time):
             return False
-        if other.verdict != "dismissed":
-            return not labels_differ(new, known) or (bool(new.has_name_of(known)) and not other.verdict)
-        pointed_out = new.origin == "marked" and not new.label
-        stands = not (new.moving or known.moving)
-        return stands and new.label == known.label and not pointed_out and new.is_at(known, self.estimate)
+        if other.verdict == "dismissed" and (new.origin == "marked" or new.label != known.label or known.moving):
+            return False
+        if other.verdict == "dismissed" or _holds_its_place(other, new):
+            return not (new.moving or labels_differ(new, known)) and new.is_at(known, self.estimate)
+        return not labels_differ(new, known) or (bool(new.has_name_of(known)) and not other.verdict)
 
     def _associate(self, index: Index, things: Iterable[Object]) -> dict[Object, Hypothesis[Object]]:
-        """A dismissed find must be likely to take a newcomer, and then keeps it unless that is surely wrong."""
+        """A dismissed find must be likely to take a newcomer. A cover keeps it, unless that is surely wrong."""
         log_odds = {thing: index.log_odds(thing, self.estimate, self._may_be) for thing in things}
         for thing, odds in log_odds.items():
-            for other in (other for other in odds if other.verdict == "dismissed"):
-                odds[other] += SURE if thing.cover in other.group else -LIKELY
+            for other in odds:
+                odds[other] += SURE if thing.cover in other.group else -LIKELY * (other.verdict == "dismissed")
         return associate(log_odds)
 
     def _best(self, index: Index, thing: Object) -> Hypothesis[Object] | None:
@@ -166,6 +171,11 @@ class Catalogue:
         for neighbour in list(found.beside):
             neighbour.stand_beside(found)
         found.beside = {neighbour: None for neighbour in found.beside if neighbour.group and neighbour is not found}
+
+
+def _holds_its_place(find: Object, new: Object) -> bool:
+    """Only its own track, or its own id, moves one that was confirmed where it stood."""
+    return find.verdict == "confirmed" and not (find.whole.moving or new.has_name_of(find.whole))
 
 
 def _were_seen_together(a: Object, b: Object) -> bool:

@@ -151,6 +151,8 @@ class Finder:
                 listing.reconsider(thing)
             elif thing.published and time - thing.published.time >= REMINDER_S:
                 listing.touch(thing)
+            if thing.cover and any(_is_nearer(other, thing, thing.cover) for other in in_frame):
+                thing.stand_beside(thing.cover)
         newcomers = {visit.thing: visit for *_, visit in due if not visit.thing.group}
         admitted = listing.admit({new: 0 <= time - visit.began < _DECIDE_S for new, visit in newcomers.items()})
         for new, found in admitted.items():
@@ -182,12 +184,14 @@ class Finder:
         visit, listing = self._visits.pop(track), self._listing
         self._observe(visit)
         found = thing = visit.thing
-        if not thing.group:
+        if not thing.group and thing.unsettled and not thing.cover:
             found = listing.admit({thing: False})[thing]
+            thing = thing if thing.cover else found
         if thing.cover and thing.unsettled:  # it may have been setting off, and there will be no more evidence
             thing.rested = None
             listing.touch(thing)
-            found = listing.admit({thing: False})[thing]
+        if not thing.group:
+            found = listing.admit({thing: False}, over=True)[thing]
         found.viewers -= 1
         listing.touch(found)
         if track.heir and (heir := self._visits.get(track.heir)):
@@ -201,6 +205,14 @@ class Finder:
             new.sightings, self.urgent = count, True
             self._add(new, observation)
             self._listing.admit({new: False})
+
+
+def _is_nearer(other: Object, candidate: Object, cover: Object) -> bool:
+    """A new find beside it fits its cover better, so it may itself be something else."""
+    new = bool(other.group) and other is not cover and other.first_time > candidate.first_time - _DECIDE_S
+    return (
+        new and other.label == cover.label and math.dist(other.ecef, cover.ecef) < math.dist(candidate.ecef, cover.ecef)
+    )
 
 
 def _newcomer(observation: Observation, origin: Origin, since: float) -> Object:

@@ -29,7 +29,7 @@ class Object:
 
     A merge is a `group`, whose members keep their own evidence so that it can be undone. The first leads it, and has
     them all fused as its `whole`. `names` has each camera's id with its votes, and `viewers` counts the live tracks.
-    A candidate's `cover` is the dismissed find that it seems to be.
+    A candidate's `cover` is the judged find that it seems to be.
     """
 
     origin: Origin

@@ -9,8 +9,10 @@ from msgspec.structs import replace
 
 from fusion.results import FLEET, MAX_REVISION, Cleared, Find, Lasting, Search, Searched
 from fusion.search.document import LEGACY, Document
+from fusion.search.words import checksums
 from fusion.tracking.names import lasting_id
 
+_MOST_KNOWN = 1000  # notes and confirmations of one vehicle that a clear lists: 11 kB
 _UNDER_WAY_S = 2.0  # what a vehicle sees while a clear travels to it is cleared too; what stays in view is found anew
 
 
@@ -81,10 +83,16 @@ class Author:
         """The message that gives up all that this copy knows. `heard` is the time of each platform's last message."""
         own = sorted({self.search_id, *self.document.cleared.get(self.platform, ())})
         ends = {(self.platform, name): Cleared(self.platform, name, time) for name in own}
+        said: dict[tuple[str, str], set[int]] = {}
         for each in self.document.entries():
             key, number = (each.platform, each.search_id or LEGACY), each.number if isinstance(each, Find) else 0
             end = ends.get(key) or Cleared(*key, heard.get(each.platform, 0.0) + _UNDER_WAY_S, 0)
             ends[key] = Cleared(*key, max(end.time, each.time + _UNDER_WAY_S), max(end.number, number))
+            if isinstance(each, Find):
+                said.setdefault(key, set()).update(checksums(each))
+        for key, known in said.items():
+            if key[0] != self.platform and len(known) <= _MOST_KNOWN:
+                ends[key] = replace(ends[key], known=tuple(sorted(known)))
         whole = {key: Cleared(*key) for key in ends if key[0] == self.platform and key[1] != LEGACY}
         return self.ending(time, (ends | whole).values())
 

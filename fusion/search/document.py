@@ -1,14 +1,14 @@
 """One copy of the search. Each find and tile has one author, whose last message counts; words come from anyone."""
 
 import math
-from collections.abc import Sized
+from collections.abc import Mapping, Sized
 
-from msgspec.structs import astuple, replace
+from msgspec.structs import replace
 
 from fusion.geodesy.ellipsoid import to_ecef
 from fusion.results import FLEET, Cleared, Find, Lasting, Mark, Member, Published, Removed, Search, Searched, Status
 from fusion.sanity import is_sane
-from fusion.search.words import NONE, Words, of_plain
+from fusion.search.words import NONE, Words, checksums, of_plain
 
 LEGACY = "legacy"
 """The search of a release that gave it no id. Only times tell one such search from the next."""
@@ -85,11 +85,12 @@ class Document:
         if not (end := self.cleared.get(message.platform, {}).get(message.search_id or LEGACY)):
             return False
         if isinstance(message, Find):
-            return message.time <= end.time and message.number <= end.number
+            heard = message.time <= end.time and message.number <= end.number
+            return heard and (end.known is None or checksums(message).issubset(end.known))
         return message.time <= end.time or end.search_id != LEGACY
 
-    def entries(self) -> list[Find | Searched]:
-        return [*self.finds.values(), *(tile for tiles in self.tiles.values() for tile in tiles.values())]
+    def entries(self, finds: Mapping[str, Find] | None = None) -> list[Find | Searched]:
+        return [*(finds or self.finds).values(), *(tile for tiles in self.tiles.values() for tile in tiles.values())]
 
     def survivor(self, key: str) -> Find | None:
         """The find that this one has become, if that is known."""
@@ -180,13 +181,15 @@ class Document:
         before = {platform: dict(ends) for platform, ends in self.cleared.items()}
         for end in (end for end in search.cleared if search.platform in (FLEET, end.platform)):
             ends = self.cleared.setdefault(end.platform, {})
-            both = (astuple(each)[2:] for each in (end, ends.get(end.search_id, end)))
-            ends[end.search_id] = Cleared(end.platform, end.search_id, *map(max, *both))
+            old = ends.get(end.search_id, end)
+            known = None if end.known is None or old.known is None else tuple(sorted({*end.known, *old.known}))
+            limits = max(end.time, old.time), max(end.number, old.number), max(end.order, old.order)
+            ends[end.search_id] = Cleared(end.platform, end.search_id, *limits, known)
             if len(ends) > MAX_CLEARED:
                 del ends[min(ends.values(), key=lambda each: (each.order, each.search_id)).search_id]
         news = self.cleared != before
         changes: list[Lasting | Removed] = [search] if news else []
-        for each in filter(self.is_cleared, self.entries() if news else ()):
+        for each in filter(self.is_cleared, self.entries(self.records) if news else ()):
             key = each.find_id if isinstance(each, Find) else each.tile
             changes += self._remove(each.platform, isinstance(each, Find), key, search.time)
         return changes

@@ -62,7 +62,9 @@ class Words(NamedTuple):
 
     def values(self, field: Field) -> list[str]:
         """Each once, the latest last."""
-        return list(dict.fromkeys(word.value for word in self.live if word.field == field))
+        said = dict.fromkeys(word.value for word in self.live if word.field == field)
+        # A vehicle that is upgraded brings two notes back as the one that it was sent.
+        return [text for text in said if " / " not in text or not all(part in said for part in text.split(" / "))]
 
     def verdict(self, members: Sequence[Member]) -> Verdict | None:
         if "confirmed" in self.values("verdict"):
@@ -126,6 +128,13 @@ def of_plain(plain: Find | Mark, find: Find, before: Find | None = None) -> Word
     by, time = ("", plain.time) if isinstance(plain, Mark) else (plain.platform, plain.updated)
     words = spoken(replace(find, revision=revision - 1), changes, by, time, "", {word.id for word in seen})
     return words.join(Words(replaced=(receipt,)))
+
+
+def checksums(find: Find) -> set[int]:
+    """Of every note and confirmation that it has ever had."""
+    ids = (*find.replaced, *(word.id for word in find.words))
+    confirmation = _id(0, "verdict", "confirmed")[1:]
+    return {zlib.crc32(f"{find.find_id}/{each}".encode()) for each in ids if "-note-" in each or confirmation in each}
 
 
 def _id(revision: int, field: str, value: str) -> str:

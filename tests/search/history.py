@@ -56,7 +56,7 @@ class History:
         self.acts, self.log, self.snapshots, self.apart = [], [], [{}], []
         self.last, self.callsigns, self.given, self.lost = {}, {}, {}, set()
         self.cleared, self.gone, self._columns = {}, {}, itertools.count()
-        self.topics, self.held = {}, {}
+        self.topics, self.held, self.known = {}, {}, {}
         rng = self.rng
         self.scenes = [
             [
@@ -184,11 +184,14 @@ class History:
         return "broker"
 
     def clear(self):
-        """A full disk refuses the request."""
+        """Only where the disk has room."""
         if (program := self.rng.choice(self.programs)).full or not program.alive:
             return None
         for each in program.document.entries():
             if each.platform != "fleet":
+                said = {word.id for word in each.words} | set(each.replaced) if isinstance(each, Find) else set()
+                known = self.known.get(name_of(each), set())
+                self.known[name_of(each)] = None if program is not self.base or known is None else known | said
                 unheard_s = 2.0 if program is self.base and isinstance(each, Find) else 1e9
                 self.cleared[name_of(each)] = max(self.cleared.get(name_of(each), 0), each.time + unheard_s)
         for key, find in self.last.items():  # the base takes a find to vouch for its vehicle's earlier ones
@@ -242,6 +245,11 @@ class History:
         self.last[key] = message
 
     def is_ghost(self, entry):
+        """Not what was seen again, confirmed or annotated unknown to the base that cleared it."""
+        if isinstance(entry, Find) and (known := self.known.get(name_of(entry))) is not None:
+            kept = {act.word_id for act in self.acts if act.field == "note" or act.value == "confirmed"}
+            if kept & {*entry.replaced, *(word.id for word in entry.words)} - known:
+                return False
         return entry.time <= self.cleared.get(name_of(entry), -1)
 
     def check_ghosts(self):

@@ -331,3 +331,35 @@ def test_an_unreadable_tile_costs_no_find():
     assert len(engine.restore([Searched(time=1.0, tile="nowhere", layers=[]), *saved])) == len(saved)
     assert engine.dropped()["searched_tiles_unreadable"] == 1
     assert not told(Searched(time=1.0, platform="a", tile="1+2", layers=[]))
+
+
+@pytest.mark.parametrize("waits_s", [0, 6])
+def test_a_walker_does_not_carry_off_a_confirmed_casualtys_find(world, waits_s):
+    a = world.vehicles[0]
+    film(world, a, lambda t: [(0, "person")])
+    say(a, "A1", verdict="confirmed")
+    film(world, a, lambda t: [(1.5 * max(t - waits_s, 0), "person")], frames=round((20 + waits_s) / FRAME_S))
+    film(world, a, lambda t: [(0, "person")])
+    assert listed(a) == {"A1": ("person", "confirmed", 0), "A2": ("person", None, 29)}
+    assert called(a, "A1").time > called(a, "A2").time
+
+
+def test_a_person_who_was_taken_for_a_dismissed_rock_is_listed_once_the_rock_is_seen_too(world):
+    a = world.vehicles[0]
+    film(world, a, lambda t: [(0, "person")])
+    say(a, "A1", verdict="dismissed")
+    film(world, a, lambda t: [(3, "person")] + [(0, "person")] * (t > 4), frames=30)
+    assert ("person", None, 3) in listed(a).values()
+
+
+def test_the_base_does_not_clear_a_confirmation_that_it_had_not_heard(world):
+    a = world.vehicles[0]
+    film(world, a, lambda t: [(0, "person"), (30, "person")])
+    say(a, "A1", verdict="confirmed")
+    world.settle()
+    a.cut()
+    world.base.clear()
+    say(a, "A2", verdict="confirmed")
+    a.connect()
+    world.settle()
+    assert listed(a) == listed(world.viewers[0], "fleet") == {"A2": ("person", "confirmed", 30)}

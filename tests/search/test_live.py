@@ -190,6 +190,23 @@ def test_no_callsign_is_given_twice_after_a_full_disk(processes, broker, remembe
     wait_for(broker, "a", *(("A1", unsaved, "A3") if remembered else ("A1", "A2")))
 
 
+def test_a_clear_on_a_full_disk_is_obeyed_at_once_and_only_once(processes, broker):
+    crew = Crew(processes, "a", mqtt={"url": broker.url}).start()
+    crew.click(0)
+    until(lambda: crew.saved.exists() and b'"A1"' in crew.saved.read_bytes())
+    (full := crew.saved.with_suffix(".finds.part")).symlink_to("/dev/full")
+    command("clear", crew.config)
+    wait_for(broker, "a")
+    crew.click(100)
+    (since,) = until(lambda: held(broker, "a"))
+    crew.kill()
+    full.unlink()
+    crew.start()
+    until(lambda: since.encode() in crew.saved.read_bytes())
+    assert (list(held(broker, "a")), crew.saved.with_suffix(".finds.clear").exists()) == ([since], False)
+    assert b'"A1"' in crew.saved.with_suffix(".finds.previous").read_bytes()
+
+
 def test_a_twin_gives_way_when_the_first_comes_back_into_range(processes, broker):
     radio = Radio(processes, broker.port, 1e9)
     first = Crew(processes, "a", mqtt={"url": radio.url}).start()
@@ -261,6 +278,11 @@ def test_the_page_shows_merges_and_conflicts_and_splits(processes, broker, page,
     assert page.evaluate("navigator.clipboard.readText()").startswith("Find A1 person")
     page.click("#confirm")
     expect(page.locator("#details")).not_to_contain_text("Conflict")
+    page.click("#confirm")
+    page.fill("#mark-note", "typed, and not saved")
+    page.click("#deselect")
+    until(lambda: held(broker, "a")["A1"]["note"])
+    page.click("#finds .pick")
     page.locator("#members li", has_text="B1").locator("button").click()
     page.fill("#filter-text", "")
     expect(page.locator("#finds b")).to_have_text(["B1 person", "A1 person"])

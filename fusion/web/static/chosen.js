@@ -69,6 +69,7 @@ export function showChosen(measuring) {
   byId("distance").hidden = !measuring;
   if (measuring) showDistance(state.chosen.map(thingAt));
   if (shownKey !== (shownKey = state.chosen.at(-1))) {
+    if (edited.size) mark({});
     edited.clear();
     saved.clear();
     write(byId("mark-fault"), "");
@@ -80,6 +81,7 @@ export function showChosen(measuring) {
   byId("geo").href = geoOf(thing);
   showMembers(thing, markable);
   for (const id of ["marking", "confirm", "dismiss", "mark-by"]) byId(id).hidden = !markable;
+  byId("unconfirm").hidden = !markable || thing.verdict !== "confirmed";
   if (!markable) return;
   shownFind = thing;
   press("confirm", thing.verdict === "confirmed");
@@ -101,13 +103,15 @@ async function mark(change) {
   if (fault) return;
   Object.assign(find, texts, change);
   for (const text of Object.values(texts)) saved.add(text);
+  if (find.find_id !== shownFind.find_id) return;
   for (const field in texts) if (byId(`mark-${field}`).value === texts[field]) edited.delete(field);
 }
 
 byId("copy").onclick = () => copy(current(), byId("copy"));
-for (const [id, verdict] of [["confirm", "confirmed"], ["dismiss", "dismissed"]]) {
-  byId(id).onclick = () => mark({ verdict: shownFind.verdict === verdict && !shownFind.conflicts.includes("verdict") ? null : verdict });
-}
+// Confirm is no toggle: two people who press it together must not undo each other.
+byId("confirm").onclick = () => mark({ verdict: "confirmed" });
+byId("unconfirm").onclick = () => mark({ verdict: null });
+byId("dismiss").onclick = () => mark({ verdict: shownFind.verdict === "dismissed" ? null : "dismissed" });
 for (const field of ["name", "note"]) byId(`mark-${field}`).oninput = () => edited.has(field) || edited.set(field, idsOf(shownFind, field));
 byId("mark-by").value = localStorage.by ?? "";
 byId("mark-by").oninput = event => { localStorage.by = event.target.value; };

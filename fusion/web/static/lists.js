@@ -30,7 +30,7 @@ export function matchingFinds() {
   const others = wanted ? aliases() : null, isCalled = callsign => /^\d+$/.test(wanted) ? callsign.match(/(\d+)\D*$/)?.[1] === wanted : callsign.toLowerCase() === wanted;
   const called = (key, find) => [find.callsign, ...others.get(key)].some(isCalled);
   const named = find => !/^\d+$/.test(wanted) && `${nameOf(find)} ${find.label ?? ""} ${find.note}`.toLowerCase().includes(wanted);
-  const found = [...state.finds].filter(([key, find]) => KINDS[kind](find) && isShown(find) && (!wanted || called(key, find) || named(find)));
+  const found = [...state.finds].filter(([key, find]) => isShown(find) && ((wanted && called(key, find)) || (KINDS[kind](find) && (!wanted || named(find)))));
   matching = found.sort(([, a], [, b]) => a.platform === b.platform ? b.number - a.number : b.first_time - a.first_time).map(([key]) => key);
   matchedFor = asked;
   return matching;
