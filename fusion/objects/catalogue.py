@@ -48,6 +48,8 @@ class Catalogue:
                 new.cover, found.viewers, found.track_id = found, found.viewers + new.viewers, new.track_id
                 found.time, found.sightings = max(found.time, new.time), found.sightings + new.sightings
                 new.sightings = 0
+                for neighbour in (each for each in new.beside if not each.group):
+                    neighbour.stand_beside(found)
             elif found:
                 self._scorer.count(new, found)
                 found.absorb(new, self.estimate)

@@ -191,7 +191,9 @@ class Document:
         changes: list[Lasting | Removed] = [search] if news else []
         for each in filter(self.is_cleared, self.entries(self.records) if news else ()):
             key = each.find_id if isinstance(each, Find) else each.tile
+            words = self.words(f"{each.platform}/{key}")  # they stay, as its vehicle may have seen it again
             changes += self._remove(each.platform, isinstance(each, Find), key, search.time)
+            self.add_words(f"{each.platform}/{key}", words)
         return changes
 
     def _remove(self, platform: str, is_find: bool, name: str, time: float) -> list[Lasting | Removed]:

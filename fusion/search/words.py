@@ -56,7 +56,7 @@ class Words(NamedTuple):
             if word.field == "split" or any(member.key in word.about for member in members):
                 return True
             own = word.field == "verdict" and word.value == "dismissed"
-            return not (own or (word.about and all(self.parts(members[0].key, key) for key in word.about)))
+            return not (own or (word.about and all(self.parts(m.key, key) for m in members for key in word.about)))
 
         return self._replace(live=tuple(filter(applies, self.live)))
 

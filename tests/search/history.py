@@ -283,7 +283,8 @@ class History:
         parts = [part for find in standing(base, "fleet") for part in find.parts]
         require(sorted(parts) == sorted(key_of(f) for f in standing(base) if f.platform != "fleet"), 7, "parts", parts)
         for find in standing(base, "fleet"):
-            for part in map(base.finds.get, find.parts):
+            split = any(word.field == "split" for word in find.words)  # each part then hides words of its own
+            for part in map(base.finds.get, () if split else find.parts):
                 require((part.verdict, part.note) == (find.verdict, find.note), 7, "words", key_of(part))
         unsure = {name.partition("/")[2] for name in self.lost}
         ground = {tile.tile for v in self.vehicles for tile in v.document.entries() if isinstance(tile, Searched)}
