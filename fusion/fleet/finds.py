@@ -83,8 +83,8 @@ class Finds(Listing):
             if things and not things[0].name.find_id:
                 self._name(things[0], Name(find.find_id, find.number, find.callsign, ""), things[0].key)
                 groups[find.find_id] = things * (find.state != "merged")
-            elif find.state != "merged":
-                self._withdraw(find.find_id, find.time)
+            else:
+                self.disown(find)
             for member in find.members if find.state != "merged" else ():
                 if thing := self._by_key.get(member.key):
                     self._recover_shift(thing, member.place or (find.lat_deg, find.lon_deg, find.hae_m, 0.0))

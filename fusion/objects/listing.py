@@ -67,7 +67,7 @@ class Listing(Catalogue):
 
     def disown(self, find: Find) -> None:
         """Take an old message of its own off the broker, unless the find is still kept."""
-        if key_of(find) not in self._by_key:
+        if key_of(find) not in self._by_key and not (find.state == "merged" and self.document.survivor(key_of(find))):
             self._withdraw(find.find_id, find.time)
 
     def tell_all(self) -> None:

@@ -92,7 +92,7 @@ class History:
     # What happens
 
     def look(self):
-        """One of the things may walk past the others, and may sit down at the end."""
+        """Up to three things that stand; or one that sets off, and stays where it was last seen."""
         rng, scene = self.rng, self.rng.choice(self.scenes)
         if not (vehicle := rng.choice(self.vehicles)).alive:
             return None

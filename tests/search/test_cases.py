@@ -363,3 +363,22 @@ def test_the_base_does_not_clear_a_confirmation_that_it_had_not_heard(world):
     a.connect()
     world.settle()
     assert listed(a) == listed(world.viewers[0], "fleet") == {"A2": ("person", "confirmed", 30)}
+
+
+@pytest.mark.parametrize("whose", ["search", "fleet"])
+def test_version_2_opens_whole(whose):
+    """They must never be made again: they stand for what users have stored."""
+    saved, bad = read_journal(ROOT / f"tests/fixtures/{whose}-v2.finds", of_fleet=whose == "fleet")
+    if whose == "fleet":
+        (fleet := Fleet("later")).search.restore([msgspec.structs.replace(each) for each in saved])
+        again = fleet.flush(0.0, last=True)
+    else:
+        again = fusion.Engine(fusion.make_config(platform={"id": "a"})).restore(saved)
+    for each in (each for each in (*saved, *again) if getattr(each, "merged_into", None)):
+        each.words, each.verdict = (), None  # they count on the survivor
+    facts = ("find_id", "callsign", "search_id", "merged_into", "words", "verdict", "tile", "layers", "cleared")
+    old, new = (
+        sorted(repr([getattr(each, key, None) for key in facts]) for each in some if each.platform == again[0].platform)
+        for some in (saved, again)
+    )
+    assert (bad, new) == (0, old)
