@@ -213,10 +213,12 @@ class Finds(Listing):
         return first.platform == second.platform and bool(first.number) and not relisted
 
     def _belongs(self, thing: Object, group: list[Object], words: Words) -> bool:
+        """What one vehicle saw standing stays where it was, whatever another has since seen walk away."""
         one, other = self._source(thing), self._source(group[0])
         reach_m = _APART_CE90S * math.hypot(one.ce90_m, other.ce90_m) + 1.0
-        later = max(one, other, key=lambda each: each.time)
-        reach_m += PACE_MPS * ((one.moving or other.moving) + later.moving * abs(one.time - other.time))
+        reach_m += PACE_MPS * (
+            (one.moving or other.moving) + (one.moving and other.moving) * abs(one.time - other.time)
+        )
         if math.dist(thing.ecef, group[0].ecef) > reach_m and not thing.is_at(group[0], self.estimate):
             tracks = {self._tracks.system_track(each.platform, each.track_id or "") for each in (one, other)}
             if None in tracks or len(tracks) > 1:

@@ -31,6 +31,11 @@ def place_of(find):
     return complex(*pm.geodetic2ned(find.lat_deg, find.lon_deg, find.hae_m, *HOME)[:2])
 
 
+def own_place(find, key):
+    place = next(member.place for member in find.members if member.key == key)
+    return complex(*pm.geodetic2ned(*place[:3], *HOME)[:2]) if place else place_of(find)
+
+
 def standing(document, platform=None):
     return [f for f in document.finds.values() if f.state != "merged" and platform in (None, f.platform)]
 
@@ -111,7 +116,7 @@ class History:
         self.apart += [(key_of(a), key_of(b)) for a, b in itertools.combinations(seen, 2) if len(seen) == len(things)]
         for place, label in things:
             hidden = [f for f in seen if f.verdict == "dismissed" and f.label == label and not walks]
-            shown = [f for f in seen if f.verdict != "dismissed" and abs(place_of(f) - place) < 10]
+            shown = [f for f in seen if f.verdict != "dismissed" and abs(place_of(f) - vehicle.offset - place) < 10]
             require(hidden or shown, 3, "not on the list", label, walks)
         return vehicle.name, things, walks
 
@@ -189,6 +194,8 @@ class History:
             return None
         for each in program.document.entries():
             if each.platform != "fleet":
+                for gone in self.gone.values() if not self.is_ghost(each) else ():
+                    gone.discard(name_of(each))  # it had outlived the last clear, and may be on its way
                 said = {word.id for word in each.words} | set(each.replaced) if isinstance(each, Find) else set()
                 known = self.known.get(name_of(each), set())
                 self.known[name_of(each)] = None if program is not self.base or known is None else known | said
@@ -307,7 +314,10 @@ class History:
             require(not keys >= set(pair), 4, "seen in one frame", name, pair)
         for key in keys if find.verdict == "dismissed" else ():
             judged = (act.find for act in self.acts if act.value == "dismissed" and key in keys_of(act.find))
-            same = (f.label == find.label and (f.moving or abs(place_of(f) - place_of(find)) < 10) for f in judged)
+            same = (
+                f.label == find.label and (f.moving or abs(own_place(f, key) - own_place(find, key)) < 10)
+                for f in judged
+            )
             require(any(same), 3, "dismissed unseen", name, key)
 
 

@@ -263,9 +263,10 @@ def fused(*messages):
     return {find.callsign: find for find in standing_finds(told(*messages)).values()}
 
 
-def test_a_walker_is_not_hidden_behind_what_another_vehicle_saw_standing_later():
+@pytest.mark.parametrize("stood_s", [0, 60])
+def test_a_walker_and_what_another_vehicle_saw_standing_do_not_hide_each_other(stood_s):
     merged = find("a", "x", 0), find("b", "y", 1)
-    later = find("a", "x", 0, time=START + 60), find("b", "y", 41, time=START + 30, moving=True)
+    later = find("a", "x", 0, time=START + stood_s), find("b", "y", 41, time=START + 30, moving=True)
     assert (list(fused(*merged)), list(fused(*merged, *later))) == (["a-1"], ["a-1", "b-1"])
 
 
