@@ -61,7 +61,7 @@ class History:
         self.acts, self.log, self.snapshots, self.apart = [], [], [{}], []
         self.last, self.callsigns, self.given, self.lost = {}, {}, {}, set()
         self.cleared, self.gone, self._columns = {}, {}, itertools.count()
-        self.topics, self.held, self.known = {}, {}, {}
+        self.topics, self.held, self.known, self.first = {}, {}, {}, {}
         rng = self.rng
         self.scenes = [
             [
@@ -200,6 +200,7 @@ class History:
                 known = self.known.get(name_of(each), set())
                 self.known[name_of(each)] = None if program is not self.base or known is None else known | said
                 unheard_s = 2.0 if program is self.base and isinstance(each, Find) else 1e9
+                self.first.setdefault(name_of(each), each.time + unheard_s)
                 self.cleared[name_of(each)] = max(self.cleared.get(name_of(each), 0), each.time + unheard_s)
         for key, find in self.last.items():  # the base takes a find to vouch for its vehicle's earlier ones
             heard = (
@@ -264,7 +265,9 @@ class History:
         for client in self.clients:
             held, gone = set(map(name_of, client.document.entries())), self.gone.setdefault(client.name, set())
             ghosts = {name_of(each) for each in client.document.entries() if self.is_ghost(each)}
-            require(not ghosts & gone, 6, "came back", client.name, ghosts & gone)
+            # A sighting between two clears at the base outlives the first, and may arrive before the second.
+            between = {name_of(e) for e in client.document.entries() if e.time > self.first.get(name_of(e), 1e10)}
+            require(not (back := ghosts & gone - between), 6, "came back", client.name, back)
             gone |= self.held.get(client.name, set()) - held
             self.held[client.name] = ghosts
 
