@@ -13,7 +13,7 @@ SAMPLE = ROOT / "replay_data/circling"
 
 def test_the_demo_shows_tracks_and_how_to_subscribe(tmp_path):
     shown = command("demo", "--seconds", 3, "--platform", "heli", "--out", tmp_path / "a.geojson").stdout
-    assert "heli find 1 " in shown
+    assert "heli find heli-1 " in shown
     assert all(f'"kind":"{kind}"' in (tmp_path / "a.geojson").read_text() for kind in ("find", "searched"))
     assert "mosquitto_sub -h 127.0.0.1 -p" in shown
     assert all(f" {label} confirmed 46.5" in shown for label in ("person", "hiker", "truck"))
