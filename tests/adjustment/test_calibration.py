@@ -96,6 +96,7 @@ def test_a_moving_object_determines_nothing(tmp_path):
     assert all(cause in found.advice[0] for cause in ("stood still", "`id`", "ellipsoid"))
 
 
+@pytest.mark.slow
 def test_moving_objects_beside_a_standing_one_determine_nothing():
     found = calibrate(make_plan([ROOT / "replay_data/circling"], None), {})
     assert (found.boresight_ypr_deg, len(found.undetermined), found.settings) == ([0, 0, 0], 4, {})

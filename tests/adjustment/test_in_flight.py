@@ -29,6 +29,7 @@ def test_an_object_held_in_mid_image_says_nothing_of_the_focal_length(tmp_path):
     assert found.corrections["eoir.focal_pct"].sigma > 0.95 * CONSTANT["focal_pct"]
 
 
+@pytest.mark.slow
 def test_a_post_that_walks_off_loses_its_trust(tmp_path):
     def leaving(t):
         return moving(10, 10, 0.6, 0.3)(np.maximum(t - 70, 0))
@@ -38,6 +39,7 @@ def test_a_post_that_walks_off_loses_its_trust(tmp_path):
     assert adjusted(scenes[0], tmp_path)[1].anchors == 2
 
 
+@pytest.mark.slow
 def test_unnamed_objects_and_wild_sightings(tmp_path):
     scenes = [flight(seed, named=False, wild=0.05, missed=0.1, frame_hz=3) for seed in range(4)]
     assert [adjusted(scene, tmp_path)[1].doubt for scene in scenes] == [0] * 4

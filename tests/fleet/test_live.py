@@ -41,6 +41,7 @@ def tracks_on(subscriber, since):
     return {(each["track_id"], *each["seen_by"]) for each in tracks if each["time"] > Scene.start + since}
 
 
+@pytest.mark.slow
 def test_three_vehicles_with_one_cut_off_and_back_and_a_restart_of_the_fleet(processes, broker, page, tmp_path):
     subscriber, radio, vehicles = broker.subscriber(), Radio(processes, broker.port, 1e9), []
     (tak := processes.enter_context(socket.socket(type=socket.SOCK_DGRAM))).bind(("127.0.0.1", 0))

@@ -221,6 +221,7 @@ def test_the_outside_fleet(score, tmp_path):
     assert score.idf1(score.read_truth(tmp_path / "truth.csv"), tracks, 5) > 0.9
 
 
+@pytest.mark.slow
 def test_seven_real_cameras_as_seven_platforms(outside, score):
     folder = outside / "detections/pets"
     done = command("fleet", *sorted(folder.glob("view*")), "--out", "-")

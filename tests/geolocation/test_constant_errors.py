@@ -61,6 +61,7 @@ def test_jitter_is_in_the_bound_while_the_gimbal_sweeps(tmp_path):
     assert inside(pooled(scenes, tmp_path, errors=scenes[0].errors | {"correlation_s": 0})[0]) < 0.7
 
 
+@pytest.mark.slow
 def test_fixes_and_tracks_are_honest_before_anything_can_be_learned(tmp_path):
     for rows in pooled([flight(seed, seconds=5) for seed in range(100)], tmp_path):
         assert 0.84 <= inside(rows) <= 0.96

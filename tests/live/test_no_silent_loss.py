@@ -29,6 +29,7 @@ def vehicle(processes):
     return Vehicle(processes, Scene())
 
 
+@pytest.mark.slow
 def test_the_base_ends_with_everything_over_a_thin_link_that_is_cut_and_a_kill(processes):
     outcome = watch_a_crowd(processes, spells=1, spell_s=6)
     assert outcome.pop("fixes") > 500

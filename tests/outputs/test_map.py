@@ -110,6 +110,7 @@ def test_a_replay_pauses_seeks_and_selects_on_the_map(processes, page):
     expect(page.locator("#elapsed")).to_have_text("0:20 / 0:20")
 
 
+@pytest.mark.slow
 def test_500_tracks_and_a_browser_that_never_reads(processes, broker, page, tmp_path):
     Drive(objects=500, range_m=2000.0, spacing_m=10.0, frame_hz=1).save(tmp_path / "drive", 10)
     url, subscriber = address(processes.fusion("map", broker.url, "--port", 0)), broker.subscriber()

@@ -36,6 +36,7 @@ def assert_same_as_replays(out, drives):
                 assert row["cov_ed_m2"] == message.cov_ned_m2[1][2]
 
 
+@pytest.mark.slow
 def test_a_batch_gives_the_rows_of_single_replays_and_a_second_run_does_only_what_changed(tmp_path):
     drives, out, bad = drives_in(tmp_path, 3), tmp_path / "out", tmp_path / "bad"
     bad.mkdir()

@@ -236,6 +236,7 @@ def share_inside(model, depression):
     return np.mean(inside)
 
 
+@pytest.mark.slow
 def test_nine_terrain_fixes_in_ten_are_inside_their_ce90(model):
     """Other angles are in tests/seeds."""
     assert 0.85 <= share_inside(model, 20) <= 0.96

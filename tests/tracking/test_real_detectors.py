@@ -22,6 +22,7 @@ def test_kitti(kind, norfair, outside, score):
     assert real >= 0.85 * confirmed > 0
 
 
+@pytest.mark.slow
 def test_pets(outside, score):
     truth = score.read_truth(outside / "detections/pets/truth.csv")
     one, seven = (tracks_of(outside / "detections/pets" / name) for name in ("view1", "together"))
