@@ -359,8 +359,9 @@ class Engine:
             self.mapper.clear()
 
     def _search_updates(self) -> list[Result]:
-        updates = [*self._listing.updates(self._time), *self.mapper.updates(self._time, True)]
-        return self._numbered(Step([*updates])).results
+        return self._numbered(
+            Step([*self._listing.updates(self._time), *self.mapper.updates(self._time, True)])
+        ).results
 
     def _stall_at(self) -> float:
         """When to end the tracks, should every sensor fall silent."""

@@ -5,9 +5,10 @@ import math
 from drivers.times import format_iso
 from fusion.exports.cells import facts_of, name_of, xml_text
 from fusion.geodesy.evaluate import DEG
+from fusion.geolocation.uncertainty import CE90_SIGMAS
 from fusion.results import Find, Footprint, Platform, Track
 
-_CE90_SIGMAS, _LE90_SIGMAS = 2.146, 1.645
+_LE90_SIGMAS = 1.645
 _UNKNOWN = 9999999.0
 _FIND_S = 7 * 86_400.0  # longer than a search
 _VEHICLE_S = 10.0
@@ -66,7 +67,7 @@ def footprint_event(view: Footprint, patience_s: float) -> bytes:
 
 def _placed(at: Track | Find) -> str:
     """`ce` and `le` are one sigma. `ce` is that of the circle with the same CE90 as the real ellipse."""
-    return _point(at.lat_deg, at.lon_deg, at.hae_m, at.ce90_m / _CE90_SIGMAS, at.le90_m / _LE90_SIGMAS)
+    return _point(at.lat_deg, at.lon_deg, at.hae_m, at.ce90_m / CE90_SIGMAS, at.le90_m / _LE90_SIGMAS)
 
 
 def _point(

@@ -14,6 +14,7 @@ from fusion.geodesy.geoid import separation
 from fusion.geolocation.budget import UNDIVIDED_SHARE
 from fusion.results import Row
 
+CE90_SIGMAS = 2.146  # of a circular normal error
 LE90_SIGMAS = 1.6448536269514722
 _STEPS = 128
 _PER_UNIT = np.array([1e10] * 2 + [1e4] * 4 + [1e8] * 6)

@@ -23,10 +23,8 @@ from fusion.mqtt.publisher import Publisher
 from fusion.results import Health, Lasting, Mark, Result, Search
 
 _HEALTH_S = 1.0
-_COPIES_S, _DISK_S = (
-    3.0,
-    2.0,
-)  # the longest that a new find waits: for the brokers' copies at the start, and for the disk
+_COPIES_S, _DISK_S = 3.0, 2.0
+"""The longest that a new find waits: for the brokers' copies at the start, and for the disk."""
 
 Jobs = dict[str, Callable[[], Coroutine[Any, Any, None]]]
 
@@ -163,7 +161,7 @@ class Loop(abc.ABC):
                 for publisher in self._publishers.values():
                     await publisher.copied.wait()
         while self._journal:
-            reservation, self._reserving = await self._reservations.get(), True
+            reservation = await self._reservations.get()
             saving = asyncio.ensure_future(self._journal.reserve(reservation))
             await asyncio.wait([saving], timeout=_DISK_S)
             self._reserving = False

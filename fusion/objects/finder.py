@@ -80,11 +80,8 @@ class Finder:
             if not (visit := self._begin(track, detection, report, slow) if over else visit):
                 continue
             thing, visit.detection, visit.report = visit.thing, detection, report
-            thing.sightings, thing.time, in_frame[thing.cover or thing] = (
-                thing.sightings + 1,
-                max(thing.time, time),
-                None,
-            )
+            thing.sightings, thing.time = thing.sightings + 1, max(thing.time, time)
+            in_frame[thing.cover or thing] = None
             taken.add(detection)
             if abs(time - visit.checked) >= _CHECK_S:
                 due.append((row, track, visit))

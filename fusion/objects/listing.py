@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from fusion.geodesy.ellipsoid import to_ecef
 from fusion.geolocation.corrections import Estimate
-from fusion.geolocation.uncertainty import Spot, describe, rounded
+from fusion.geolocation.uncertainty import CE90_SIGMAS, Spot, describe, rounded
 from fusion.objects.catalogue import Catalogue
 from fusion.objects.object import Object
 from fusion.objects.observations import fit_of, observation_of
@@ -23,7 +23,6 @@ QUIET_S, REMINDER_S = 2.0, 10.0
 messages on one find unless the second is urgent, and the most while it is in view.
 """
 _SHARE, _LEAST_M = 0.2, 0.2  # of the bound: a smaller change hardly alters the chance that the object is within it
-_CE90_SIGMAS = 2.146  # of a circular normal error
 _REVIEWS = 25  # finds moved by the adjustment in one tick: 5,000 take under two minutes, and no frame waits
 
 
@@ -88,7 +87,7 @@ class Listing(Catalogue):
                     self._name(thing, Name(find.find_id, find.number, find.callsign, find.search_id), key)
                 adopted[thing] = self.document.finds[key]
         numbered = {(thing.name.search_id, thing.name.number): thing for thing in self.objects}
-        for thing, find in (adopted := {t: find for t, find in adopted.items() if t in self.objects}).items():
+        for thing, find in adopted.items():
             own = _as_member(find, self.document.survivor(thing.key) or find)
             thing.become(own, fit_of([observation_of(own, self.estimate)]))
             thing.changed = max([thing.changed, *(m.changed for m in own.members if m.key == thing.key)])
@@ -244,7 +243,7 @@ def _as_member(find: Find, survivor: Find) -> Find:
     if member is max(survivor.members, key=lambda each: each.time):
         return replace(survivor, sightings=find.sightings, first_time=find.first_time)
     lat_deg, lon_deg, hae_m, ce90_m = member.place
-    level_m2 = (ce90_m / _CE90_SIGMAS) ** 2
+    level_m2 = (ce90_m / CE90_SIGMAS) ** 2
     cov_ned_m2 = (level_m2, 0.0, 0.0), (0.0, level_m2, 0.0), (0.0, 0.0, max(level_m2, find.cov_ned_m2[2][2]))
     return replace(find, time=member.time, lat_deg=lat_deg, lon_deg=lon_deg, hae_m=hae_m, cov_ned_m2=cov_ned_m2)
 
