@@ -24,6 +24,7 @@ messages on one find unless the second is urgent, and the most while it is in vi
 """
 _SHARE, _LEAST_M = 0.2, 0.2  # of the bound: a smaller change hardly alters the chance that the object is within it
 _REVIEWS = 25  # finds moved by the adjustment in one tick: 5,000 take under two minutes, and no frame waits
+_REVIEW_S = 10.0  # between rounds of that; a place that waits for one is still honest, by the estimate that it has
 
 
 class Listing(Catalogue):
@@ -32,7 +33,7 @@ class Listing(Catalogue):
         self.author, self.document = author, author.document
         self._by_key, self._unnamed = dict[str, Object](), dict[Object, None]()
         self._removals, self._announces = list[Removed](), False
-        self._reviews, self._reviewed = deque[Object](), estimate
+        self._reviews, self._reviewed = deque[Object](), -math.inf
 
     def add(self, thing: Object) -> None:
         super().add(thing)
@@ -108,7 +109,7 @@ class Listing(Catalogue):
 
     def updates(self, now: float, closing: bool = False) -> list[Lasting | Removed]:
         """What subscribers should hear. On `closing`, every find that differs from its last message at all."""
-        self._review(closing)
+        self._review(now, closing)
         self.trim()
         names = self.author.names([thing.first_time for thing in self._unnamed], closing) if self._unnamed else []
         for thing, name in zip(list(self._unnamed), names, strict=False):
@@ -219,11 +220,12 @@ class Listing(Catalogue):
         self._removals.append(Removed(time=time, platform=self.author.platform, kind="find", key=find_id))
         self.document.remove(f"{self.author.platform}/{find_id}")
 
-    def _review(self, last: bool) -> None:
+    def _review(self, now: float, last: bool) -> None:
         if last:
             self.tell_all()
-        if last or (self._reviewed is not self.estimate and not self._reviews):
-            self._reviews, self._reviewed = deque(self.objects), self.estimate
+        if last or (abs(now - self._reviewed) >= _REVIEW_S and not self._reviews):
+            stale = (thing for thing in self.objects if thing.settled_under is not self.estimate)
+            self._reviews, self._reviewed = deque(stale), now
         for _ in range(len(self._reviews) if last else min(_REVIEWS, len(self._reviews))):
             if (thing := self._reviews.popleft()) in self.objects and thing.settled_under is not self.estimate:
                 self.touch(thing)

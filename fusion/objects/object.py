@@ -119,8 +119,10 @@ class Object:
             self.observations, self.standing, self.alone = [], None, None
         elif observation.whole:
             self.alone = better(latest, self.alone, estimate)
-        else:
+        elif self.observations:
             self._keep([*self.observations, observation])
+        else:
+            self.observations, self.standing = [observation], latest
 
     @classmethod
     def of(cls, find: Find, fit: Fit) -> "Object":

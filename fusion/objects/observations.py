@@ -56,6 +56,11 @@ class Observation(NamedTuple):
     def whole(self) -> bool:
         return self.range_m == math.inf
 
+    def covariance(self) -> Array:
+        """Were the constants exact."""
+        covariance: Array = self.white + self.drifts @ self.drifts.T + self.ground[:, None] * self.ground
+        return covariance
+
 
 def observation_at(point: Point, current: Estimate, lasting_share: float) -> Observation:
     """What the adjustment knew of the drifts is taken out again: it is true of one moment, and a find of many."""
@@ -98,7 +103,8 @@ def thinned(observations: list[Observation]) -> list[Observation]:
     while len(observations) > MAX_OBSERVATIONS:
         drifts = np.array([each.drifts.ravel() for each in observations])
         sizes = np.vecdot(drifts, drifts) + 1e-12
-        turned = np.vecdot(np.diff(drifts, axis=0), np.diff(drifts, axis=0)) / sizes[1:]
+        turns = drifts[1:] - drifts[:-1]
+        turned = np.vecdot(turns, turns) / sizes[1:]
         apart = turned + np.abs(np.diff([each.time for each in observations])) / observations[-1].lasts_s.max()
         del observations[1 + int(apart.argmin())]
     return observations
@@ -133,40 +139,46 @@ class Fit:
 
 
 def fit_of(observations: Sequence[Observation]) -> Fit:
-    count, last, lasting_share = len(observations), observations[-1], observations[-1].lasting_share
-    times, drifts = np.array([each.time for each in observations]), np.array([each.drifts for each in observations])
-    ground, sensitivities = (
-        np.array([each.ground for each in observations]),
-        np.array([each.sensitivity for each in observations]),
-    )
-    means = np.array([each.mean for each in observations])
-    origins = np.array([each.ecef for each in observations]) - np.matvec(sensitivities, means)
-    whole = last.white + last.drifts @ last.drifts.T + np.outer(last.ground, last.ground)
-    origin: Array
-    own: Array
-    shares: Array
+    count, last = len(observations), observations[-1]
     if count == 1:
-        origin, own, shares = origins[0], whole, _UNIT[None]
-    else:
-        blocks = _drift_blocks(times, drifts, times, drifts, last.lasts_s, lasting_share)
-        blocks[np.arange(count), np.arange(count)] += [each.white for each in observations] + _bearings_only(
-            observations, ground
-        )
-        noise = blocks.transpose(0, 2, 1, 3).reshape(3 * count, -1) + np.outer(ground, ground)
-        weighted = np.linalg.solve(noise, np.tile(_UNIT, (count, 1))).astype(float).reshape(count, 3, 3)
-        origin, own, shares = fit(origins, weighted)
+        return _fit_of_one(last)
+    times, ecefs, means, sensitivities, whites, drifts, ground = map(
+        np.array, list(zip(*observations, strict=True))[:7]
+    )
+    blocks = _drift_blocks(times, drifts, times, drifts, last.lasts_s, last.lasting_share)
+    blocks[np.arange(count), np.arange(count)] += whites + _bearings_only(observations, ground)
+    noise = blocks.transpose(0, 2, 1, 3).reshape(3 * count, -1) + np.outer(ground, ground)
+    weighted = np.linalg.solve(noise, np.tile(_UNIT, (count, 1))).astype(float).reshape(count, 3, 3)
+    origin, own, shares = fit(ecefs - np.matvec(sensitivities, means), weighted)
     return Fit(
         origin,
         (shares @ sensitivities).sum(axis=0),
-        np.array(with_floor(own.tolist(), whole.tolist())) if lasting_share else own,
+        np.array(with_floor(own.tolist(), last.covariance().tolist())) if last.lasting_share else own,
         own,
         times,
         shares @ drifts,
         last.lasts_s,
-        lasting_share,
+        last.lasting_share,
         np.matvec(shares, ground).sum(axis=0),
-        means.mean(axis=0),
+        means.sum(axis=0) / count,
         max(last.range_m, 1.0),
+    )
+
+
+def _fit_of_one(only: Observation) -> Fit:
+    own = only.covariance()
+    return Fit(
+        only.ecef - only.sensitivity @ only.mean,
+        only.sensitivity,
+        own,
+        own,
+        np.array([only.time]),
+        only.drifts[None],
+        only.lasts_s,
+        only.lasting_share,
+        only.ground,
+        only.mean,
+        max(only.range_m, 1.0),
     )
 
 
@@ -188,10 +200,10 @@ def separation(a: Fit, b: Fit, estimate: Estimate) -> tuple[Array, Array]:
     """From `b` to `a`, and the covariance of that were they one object. What errors they share cancels."""
     by_constants = a.sensitivity - b.sensitivity
     shared = _drift_blocks(a.times, a.drifts, b.times, b.drifts, np.minimum(a.lasts_s, b.lasts_s), a.lasting_share)
-    common = shared.sum(axis=(0, 1)) + np.outer(a.ground, b.ground)
+    common = shared.sum(axis=(0, 1)) + a.ground[:, None] * b.ground
     covariance = a.bare + b.bare - common - common.T + by_constants @ estimate.covariance @ by_constants.T
     if a.ground.any() and b.ground.any():  # both were put on the ground, so their heights say nothing more
-        covariance += np.outer(a.origin, a.origin) * (_ANY_HEIGHT_M**2 / a.origin.dot(a.origin))
+        covariance += a.origin[:, None] * (a.origin * (_ANY_HEIGHT_M**2 / a.origin.dot(a.origin)))
     range_m = min(a.range_m, b.range_m)
     picked_m2 = SIZE_M**2 + ((_PICKED_SHARE * range_m) ** 2 if range_m < math.inf else 0.0)
     return a.origin - b.origin + by_constants @ estimate.mean, covariance + picked_m2 * _UNIT
