@@ -1,6 +1,8 @@
 """`fusion run` with Mosquitto, recording and outbox: latency beside a bare relay, and a heavy load."""
 
+import csv
 import json
+import re
 import socket
 import sys
 import tempfile
@@ -8,18 +10,23 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pymap3d as pm
 
 import fusion
+from benchmarks.scoring import OUTSIDE
 from benchmarks.timing import keep_to_one_core, used_s
-from fusion.simulation.drive import CONFIG, Drive
+from fusion.simulation.drive import CONFIG, FILES, Drive
 from tests.parts import Mosquitto, Processes, free_port, stop, until
 from tests.scenes import Scene, only
+from tests.trucks import RTK, events_of, send, truck
+
+AIRCRAFT = CONFIG.format(platform="bench", **FILES)
 
 
 class Setup:
     """All three devices on TCP. `relay` puts the bare relay in our place."""
 
-    def __init__(self, processes, broker, relay=False):
+    def __init__(self, processes, broker, config=AIRCRAFT, relay=False):
         servers = {
             name: processes.enter_context(socket.create_server(("127.0.0.1", free_port())))
             for name in ("gps", "ans", "eoir")
@@ -28,7 +35,9 @@ class Setup:
         if relay:
             self.process = processes.start(sys.executable, "-m", "benchmarks.relay", ports["eoir"], broker.port)
         else:
-            text = CONFIG.format(platform="bench", **{name: f"tcp://127.0.0.1:{port}" for name, port in ports.items()})
+            text = re.sub(r'(?m)^id = ".*"', 'id = "bench"', config)
+            for name, port in ports.items():
+                text = text.replace(FILES[name], f"tcp://127.0.0.1:{port}")
             (processes.folder / "fusion.toml").write_text(
                 f'{text}\n[mqtt]\nurl = "{broker.url}"\n[record]\npath = "drive.mcap"\n'
             )
@@ -45,22 +54,23 @@ class Setup:
             self.links[source].sendall(data)
 
 
-def latency():
-    """Each sensor speaks at its own instant and rate, and the two programs take turns."""
+def latency(title, config, outputs):
+    """Each sensor speaks at its own instant and rate, and the two programs take turns. Gives our fixes."""
     with tempfile.TemporaryDirectory() as folder, Processes(Path(folder)) as processes:
         broker = Mosquitto(processes).start()
-        subscriber, arrived, sent = broker.subscriber(), {}, {}
+        subscriber, arrived, sent, fixes = broker.subscriber(), {}, {}, []
         subscriber.client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
         def note(client, userdata, packet):
             if packet.topic.endswith("/fix"):
-                arrived[packet.topic.split("/")[2], json.loads(packet.payload)["time"]] = packet.timestamp
+                name, fix = packet.topic.split("/")[2], json.loads(packet.payload)
+                fixes.extend([fix] * (name == "bench"))
+                arrived[name, fix["time"]] = packet.timestamp
 
         subscriber.client.on_message = note
-        setups = {"bench": Setup(processes, broker), "relay": Setup(processes, broker, relay=True)}
-        outputs = list(Drive(objects=1, frame_hz=23).outputs(60))
+        setups = {"bench": Setup(processes, broker, config), "relay": Setup(processes, broker, relay=True)}
         began = time.monotonic()
-        for elapsed_s, source, data in sorted(outputs):
+        for elapsed_s, source, data in outputs:
             time.sleep(max(began + elapsed_s - time.monotonic(), 0))
             for name, setup in setups.items():
                 if b"observation" in data:
@@ -74,9 +84,49 @@ def latency():
     )
     figures = f"median {ours[0]:.2f} ms, p99 {ours[1]:.2f} ms; bare relay {relay[0]:.2f} ms, {relay[1]:.2f} ms"
     print(
-        f"Sighting to subscriber, {len(sent) // 2} times: {figures} ({ours[0] / relay[0]:.2f}× at the median)",
+        f"{title}, sighting to subscriber, {len(sent) // 2} times: {figures} ({ours[0] / relay[0]:.2f}× at the median)",
         flush=True,
     )
+    return fixes
+
+
+def truck_latency():
+    """A precise INS, and sightings that fall between the samples of every sensor."""
+    with tempfile.TemporaryDirectory() as scratch:
+        if (folder := OUTSIDE / "data/drives/truck").is_dir():
+            title, keys = "The outside truck", ("lat_deg", "lon_deg", "hae_m")
+            rows = csv.DictReader((folder / "truth.csv").read_text().splitlines())
+            truth = {float(row["time"]): [float(row[key]) for key in keys] for row in rows}
+        else:
+            title, scene = "A simulated truck, as the outside data is not in ../shared", truck(0)
+            folder = scene.write(Path(scratch))
+            truth = {moment: objects["object-0"] for moment, objects in scene.truth.items()}
+        config, events = (folder / "fusion.toml").read_text(), events_of(folder)
+    fixes = latency(title, config, [(moment - events[0][0], source, text.encode()) for moment, source, text in events])
+    north, east, down = np.transpose(
+        [pm.geodetic2ned(fix["lat_deg"], fix["lon_deg"], fix["hae_m"], *truth[fix["time"]]) for fix in fixes]
+    )
+    errors, bounds = np.column_stack([np.hypot(north, east), abs(down)]), [(f["ce90_m"], f["le90_m"]) for f in fixes]
+    inside = "{:.1%} inside CE90, {:.1%} inside LE90".format(*np.mean(errors <= bounds, axis=0))
+    print(f"  at most {errors[:, 0].max():.2f} m off, with a median CE90 of {np.median(bounds, 0)[0]:.1f} m; {inside}")
+
+
+def trucks(seeds=40):
+    """Many short drives, as a drive's errors drift slowly. Waits are in the engine's own time, without its work."""
+    usual, rough = {"noisy": True, "correlation_s": 60.0, "seconds": 12}, {"swerves": True, "slews": True}
+    for title, changes, delays_s in (
+        ("Errors that drift", {}, {}),
+        ("White noise", {"correlation_s": 0.0}, {}),
+        ("Swerves and slews", rough, {}),
+        ("The same with RTK", rough | {"errors": RTK}, {}),
+        ("The same with GPS at 1 Hz and angles at 10 Hz", rough | {"gps_hz": 1, "attitude_hz": 10}, {}),
+        ("The same with GPS 150 ms and attitude 80 ms late", rough, {"gps": 0.15, "ans": 0.08}),
+    ):
+        runs = [send(truck(seed, **usual | changes), delays_s) for seed in range(seeds)]
+        waits_s, inside = (np.concatenate([getattr(run, part) for run in runs]) for part in ("waits_s", "inside"))
+        at_once = waits_s < 1e-4
+        shares = "{:.1%} inside CE90 and {:.1%} inside LE90".format(*inside[at_once].mean(axis=0))
+        print(f"{title}: median wait {1000 * np.median(waits_s):.0f} ms; {at_once.mean():.0%} at once, {shares}")
 
 
 def load(seconds=30):
@@ -124,5 +174,7 @@ def extrapolation(seeds=10):
 
 def main():
     extrapolation()
-    latency()
+    trucks()
+    latency("An aircraft", AIRCRAFT, sorted(Drive(objects=1, frame_hz=23).outputs(60)))
+    truck_latency()
     load()

@@ -9,7 +9,7 @@ from operator import itemgetter
 from drivers.links.address import parse_address
 from drivers.messages import Attitude, Gimbal, Joint, Message, Observation, Position, Problem, Range
 from fusion.alignment.clock import SensorClock
-from fusion.alignment.intake import Entry, Intake
+from fusion.alignment.intake import Entry, Intake, is_sighting
 from fusion.alignment.position import SITE
 from fusion.alignment.sensors import Sensors
 from fusion.alignment.series import HISTORY_S, Patience
@@ -47,21 +47,21 @@ class Aligner:
         if not data:
             self.sensors.cut(source)
         entries = intake.feed(arrival, data, whole) if data else intake.flush(arrival)
-        yield self._take(intake.ration(entries, arrival, self._config.limits.messages_per_s))
+        yield self._take_live(intake.ration(entries, arrival, self._config.limits.messages_per_s))
         yield from self.advance(arrival)
 
     def put(self, arrival: float, source: str, messages: Sequence[Message]) -> Batches:
         if (intake := self.intakes.get(source)) is None:
             intake = self.intakes[source] = Intake(source, self._config.source.get(source, Source(url="-")), self.clock)
         self.waiting.now = arrival
-        yield self._take(intake.take(arrival, messages))
+        yield self._take_live(intake.take(arrival, messages))
         yield from self.advance(arrival)
 
     def advance(self, now: float) -> Batches:
         self.waiting.now = now
         for intake in self.intakes.values():
             if intake.release_at <= now:
-                yield self._take(intake.release(now))
+                yield self._take_live(intake.release(now))
         if self._config.site and now >= self._next_epoch:
             self._add_site_epochs([round(self.clock.sensor_time(now), 6)])
             self._next_epoch = now + 1.0
@@ -107,17 +107,22 @@ class Aligner:
         for time in times:
             self.waiting.add_epoch(float(time), SITE, self.sensors.positions.site)
 
+    def _take_live(self, entries: list[Entry]) -> list[Rejected]:
+        if not all(is_sighting(message) for _, _, message in entries):
+            self.waiting.deliveries += 1
+        return self._take(entries)
+
     def _take(self, entries: Iterable[Entry]) -> list[Rejected]:
-        sensors, rejected, site = self.sensors, [], self._config.site
+        sensors, rejected, site, now = self.sensors, [], self._config.site, self.waiting.now
         for time, source, message in entries:
             if site and type(message) in (Attitude, Position):
                 self.overruled += 1
             elif type(message) is Attitude:
-                sensors.attitudes.add(source, time, message)
+                sensors.attitudes.add(source, time, message, now)
             elif type(message) is Gimbal and sensors.only_camera and message.camera is None:
-                sensors.only_camera.add_gimbal(source, time, message)
+                sensors.only_camera.add_gimbal(source, time, message, now)
             elif type(message) is Position:
-                sensors.positions.add(source, time, message)
+                sensors.positions.add(source, time, message, now)
                 self.waiting.add_epoch(time, source, message)
             elif isinstance(message, Problem) and message.about:
                 sensors.dropout_reasons.add(time, message.about, f"{source}: {message.cause}")
@@ -135,9 +140,9 @@ class Aligner:
         try:
             camera = self.sensors.camera_of(source, message)
             if isinstance(message, Gimbal):
-                camera.add_gimbal(source, time, message)
+                camera.add_gimbal(source, time, message, self.waiting.now)
             elif isinstance(message, Joint):
-                camera.add_joint(time, message)
+                camera.add_joint(time, message, self.waiting.now)
             else:
                 camera.sources.add(source)
                 offset_s = camera.rig.config.time_offset_s

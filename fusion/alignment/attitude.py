@@ -8,14 +8,18 @@ from fusion.alignment import turns
 from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
 from fusion.alignment.holding import Holding
 from fusion.alignment.position import SITE
-from fusion.alignment.series import Patience, Series, Uncovered
+from fusion.alignment.series import Patience, Series, Span, Uncovered
 from fusion.config import Config
 from fusion.geodesy.algebra import ZERO, Quat, Vec, euler_of, quaternion_of
 from fusion.geodesy.evaluate import RAD
 from fusion.geolocation.budget import GIMBAL_TILT_DEG, GIMBAL_YAW_DEG, TILT_DEG, YAW_DEG, sigma
+from fusion.geolocation.pose import Carried
 from fusion.results import Refusal
 
 _RANK_YAW_DEG = 0.5  # an instrument that gives no figure is ranked as a gyro, ahead of a magnetic compass
+
+_Reading = tuple[Span[Attitude], Quat, float, float, Vec]
+"""The samples about an instant, and a Component's rotation, variance factor, interval and bend."""
 
 
 @dataclass(slots=True)
@@ -29,6 +33,7 @@ class Component:
     interval_s: float
     bend_rad: Vec
     unseen_rad: float
+    carried: tuple[Carried, ...] = ()
 
 
 @dataclass(slots=True)
@@ -87,7 +92,7 @@ class Attitudes:
     def sources(self) -> set[str]:
         return {source for source, *_ in self._feeds}
 
-    def add(self, source: str, time: float, message: Attitude) -> None:
+    def add(self, source: str, time: float, message: Attitude, arrival: float | None = None) -> None:
         has_heading, has_tilt = (
             message.yaw_deg is not None,
             message.pitch_deg is not None and message.roll_deg is not None,
@@ -96,29 +101,30 @@ class Attitudes:
         if (series := self._feeds.get(key)) is None:
             if len(self._feeds) == MAX_INSTRUMENTS:
                 return
-            series = self._feeds[key] = (Holding if self._config.site else Series)(self._config.timing, _movement)
+            kind = Holding if self._config.site else Series
+            series = self._feeds[key] = kind(self._config.timing, _movement, self._difference)
             if has_heading:
                 self._headings.enrol(key, series)
             if has_tilt:
                 self._tilts.enrol(key, series)
-        series.add(time, message)
+        series.add(time, message, arrival)
 
     def at(self, time: float, patience: Patience, with_tilt: bool = True) -> Orientation:
         """Raises NotYet."""
         errors, found = self._config.errors, Orientation(None, None, "")
         headings, tilts = self._headings.at(time, patience), self._tilts.at(time, patience) if with_tilt else None
         if reading := self._read(headings, time, patience, found, "heading"):
-            first, second, rotation = reading[:3]
+            first, second = reading[0].first, reading[0].second
             own_deg = max(first.sigma_yaw_deg or 0.0, second.sigma_yaw_deg or 0.0)
             sigma_deg = sigma(errors.yaw_deg, own_deg, YAW_DEG, first.degraded or second.degraded)
-            found.heading = Component(rotation, sigma_deg * RAD, errors.yaw_deg is None and not own_deg, *reading[3:])
+            found.heading = self._component(reading, sigma_deg * RAD, errors.yaw_deg is None and not own_deg, True)
         if with_tilt and (tilts is not headings or not reading):
             reading = self._read(tilts, time, patience, found, "tilt")
         if with_tilt and reading:
-            first, second, rotation = reading[:3]
+            first, second = reading[0].first, reading[0].second
             own_deg = max(first.sigma_tilt_deg or 0.0, second.sigma_tilt_deg or 0.0)
             sigma_deg = sigma(errors.tilt_deg, own_deg, TILT_DEG, first.degraded or second.degraded)
-            found.tilt = Component(rotation, sigma_deg * RAD, errors.tilt_deg is None and not own_deg, *reading[3:])
+            found.tilt = self._component(reading, sigma_deg * RAD, errors.tilt_deg is None and not own_deg, False)
         return found
 
     def nominal(self) -> Orientation:
@@ -132,8 +138,8 @@ class Attitudes:
 
     def _read(
         self, series: Series[Attitude] | None, time: float, patience: Patience, found: Orientation, part: str
-    ) -> tuple[Attitude, Attitude, Quat, float, float, Vec, float] | None:
-        """The samples on either side, then a Component's rotation and last four fields. Or None, noted in `found`."""
+    ) -> _Reading | None:
+        """None is noted in `found`."""
         series = series or Series(self._config.timing)
         try:
             span = series.span(time, patience)
@@ -143,7 +149,16 @@ class Attitudes:
         rotation, bend_rad = turns.interpolate(span, self._rotation)
         factor = span.variance_factor(self._config.errors.correlation_s)
         interval_s = span.length_s or series.interval_near_s(time)
-        return span.first, span.second, rotation, factor, interval_s, bend_rad, span.unseen(turns.UNSEEN_TURN_RAD_S2)
+        return span, rotation, factor, interval_s, bend_rad
+
+    def _component(self, reading: _Reading, sigma_rad: float, unstated: bool, vertical: bool) -> Component:
+        span, rotation, factor, interval_s, bend_rad = reading
+        unseen_rad = span.unseen(turns.UNSEEN_TURN_RAD_S2, sigma_rad, self._config.errors.correlation_s, vertical)
+        carried = span.carried(0.0, unseen_rad**2)
+        return Component(rotation, sigma_rad, unstated, factor, interval_s, bend_rad, unseen_rad, carried)
+
+    def _difference(self, one: Attitude, other: Attitude) -> Vec:
+        return turns.between(self._rotation(one), self._rotation(other))
 
     def _rotation(self, message: Attitude) -> Quat:
         yaw_deg = (message.yaw_deg or 0.0) + self._config.platform.heading_offset_deg

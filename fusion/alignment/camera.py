@@ -33,7 +33,7 @@ from fusion.geodesy.chain import origin_of_antenna
 from fusion.geodesy.ellipsoid import ned_axes, to_geodetic
 from fusion.geodesy.evaluate import RAD, wrap_180
 from fusion.geolocation.budget import COMPASS_S, SITE_S, Unstated, jitter_s
-from fusion.geolocation.pose import AT_REST, Pose, Rates, Shared, Shot
+from fusion.geolocation.pose import AT_REST, Carried, Pose, Rates, Shared, Shot
 from fusion.geolocation.rig import Rig
 from fusion.results import Refusal
 
@@ -50,6 +50,7 @@ class _Aim:
     lens: Vec
     ned_from_camera: Quat
     angle_errors: list[Vec]
+    carried: tuple[Carried, ...] = ()
 
 
 class CameraState:
@@ -73,7 +74,8 @@ class CameraState:
         self._angles, self._zooms = Choice[Gimbal](lambda _: 1.0), Zooms(config.timing, rig.widest is not None)
         self._kind = Holding if config.site else Series
         self._joints: dict[str, Series[float]] = {
-            name: self._kind(config.timing, lambda *pair: turns.movement(pair)) for name in rig.extra_joints
+            name: self._kind(config.timing, lambda *pair: turns.movement(pair), _joint_difference)
+            for name in rig.extra_joints
         }
         self._steered = bool(set(rig.chain.joints) - set(self._joints)) if rig.chain else rig.config.gimbal != "none"
 
@@ -81,11 +83,11 @@ class CameraState:
     def heard(self) -> bool:
         return bool(self._angles.feeds)
 
-    def add_gimbal(self, source: str, time: float, message: Gimbal) -> None:
+    def add_gimbal(self, source: str, time: float, message: Gimbal, arrival: float | None = None) -> None:
         if message.az_deg is not None and message.el_deg is not None:
             if (series := self._angles.feeds.get(source)) is None:
-                self._angles.enrol(source, series := self._kind(self._config.timing, _movement))
-            series.add(time, message)
+                self._angles.enrol(source, series := self._kind(self._config.timing, _movement, _difference))
+            series.add(time, message, arrival)
         self._zooms.add(time, message)
 
     def cut(self, source: str) -> None:
@@ -93,12 +95,12 @@ class CameraState:
         if isinstance(series := self._angles.feeds.get(source), Holding):
             series.cut()
 
-    def add_joint(self, time: float, message: Joint) -> None:
+    def add_joint(self, time: float, message: Joint, arrival: float | None = None) -> None:
         if message.name not in self._joints:
             raise Refusal(
                 "bad_message", f"camera.{self.rig.name}.chain has no joint {message.name!r} besides the gimbal's"
             )
-        self._joints[message.name].add(time, message.angle_deg)
+        self._joints[message.name].add(time, message.angle_deg, arrival)
 
     def pose(self, time: float, patience: Patience) -> Pose:
         """Raises NotYet or Refusal."""
@@ -222,10 +224,11 @@ class CameraState:
         if span is None:
             return _Aim(*self.rig.aim(ned_from_body, ned_from_base, IDENTITY), [])
         base_from_gimbal, bend_rad = turns.interpolate(span, _rotation)
-        sigma_rad, azimuth = self._joint_sigma_rad(span), (span.first.az_deg or 0.0) * RAD
+        noise_rad, level_rad, upright_rad = self._joint_errors_rad(span)
+        sigma_rad, azimuth = math.hypot(noise_rad, level_rad), (span.first.az_deg or 0.0) * RAD
         angle_errors = [
             bend_rad,
-            (0.0, 0.0, sigma_rad),
+            (0.0, 0.0, math.hypot(noise_rad, upright_rad)),
             (-sigma_rad * math.sin(azimuth), sigma_rad * math.cos(azimuth), 0.0),
         ]
         if span.first.roll_deg is not None:
@@ -233,6 +236,7 @@ class CameraState:
         return _Aim(
             *self.rig.aim(ned_from_body, ned_from_base, base_from_gimbal),
             [rotate(ned_from_base, t) for t in angle_errors],
+            span.carried(0.0, level_rad**2 + upright_rad**2),
         )
 
     def _aim_chain(self, ned_from_body: Quat, gimbal: Span[Gimbal] | None, time: float, patience: Patience) -> _Aim:
@@ -241,6 +245,7 @@ class CameraState:
         if gimbal:
             spans |= {name: _joint_span(gimbal, f"{name}_deg") for name in ("az", "el", "roll")}
         angles, sigmas = {}, {}
+        carried: dict[str, tuple[Carried, ...]] = {}
         for name, span in spans.items():
             step = wrap_180(span.second - span.first)
             miss = (
@@ -248,16 +253,22 @@ class CameraState:
                 if span.third is None
                 else (wrap_180(span.third - span.first) - step * span.third_weight) * span.bend
             )
-            angles[name], sigmas[name] = (
-                span.first + step * span.weight,
-                math.hypot(self._joint_sigma_rad(span), miss * RAD),
-            )
+            noise_rad, level_rad, upright_rad = self._joint_errors_rad(span)
+            unseen_rad = max(level_rad, upright_rad)  # a joint's axis may point any way
+            angles[name], sigmas[name] = span.first + step * span.weight, math.hypot(noise_rad, unseen_rad, miss * RAD)
+            carried[name] = span.carried(0.0, unseen_rad**2)
         lens, ned_from_camera, axes = self.rig.aim_chain(ned_from_body, angles)
-        return _Aim(lens, ned_from_camera, [scale(axis, sigmas[name]) for name, axis in axes.items()])
+        errors = [scale(axis, sigmas[name]) for name, axis in axes.items()]
+        return _Aim(lens, ned_from_camera, errors, tuple(each for name in axes for each in carried[name]))
 
-    def _joint_sigma_rad(self, span: Span[T]) -> float:
-        noise_rad = self._config.errors.gimbal_deg * RAD * math.sqrt(span.variance_factor(0.0))
-        return math.hypot(noise_rad, span.unseen(turns.UNSEEN_TURN_RAD_S2))
+    def _joint_errors_rad(self, span: Span[T]) -> Vec:
+        """Its noise, and the line's own error about a level axis and about the vertical."""
+        sigma_rad = self._config.errors.gimbal_deg * RAD
+        return (
+            sigma_rad * math.sqrt(span.variance_factor(0.0)),
+            span.unseen(turns.UNSEEN_TURN_RAD_S2, sigma_rad, 0.0),
+            span.unseen(turns.UNSEEN_TURN_RAD_S2, sigma_rad, 0.0, vertical=True),
+        )
 
     def _place(
         self, time: float, place: AntennaPosition, steering: Orientation, ned_from_body: Quat, aim: _Aim, on_mount: bool
@@ -273,6 +284,9 @@ class CameraState:
         angle_errors = [*aim.angle_errors, (tilt.bend_rad[0], tilt.bend_rad[1], heading.bend_rad[2])]
         if heading.unseen_rad or tilt.unseen_rad:
             angle_errors += [(tilt.unseen_rad, 0.0, 0.0), (0.0, tilt.unseen_rad, 0.0), (0.0, 0.0, heading.unseen_rad)]
+        position_errors, (level_m, upright_m) = [place.bend_m], place.unseen_m
+        if level_m or upright_m:
+            position_errors += [scale(north, level_m), scale(east, level_m), scale(down, upright_m)]
         # Near a pole, an error in the position is also an error in which way north lies.
         from_axis_m = math.hypot(place.ecef[0], place.ecef[1])
         north_error_rad = min(abs(down[2]) * place.horizontal_m / max(from_axis_m, 1e-3), 1.0)
@@ -303,13 +317,14 @@ class CameraState:
             shared,
             (place.variance_factor, tilt.variance_factor, heading.variance_factor),
             [apply_inverse(axes, turn) for turn in angle_errors if turn != ZERO],
-            [place.bend_m, *(scale(axis, place.unseen_m) for axis in (north, east, down) if place.unseen_m)],
+            position_errors,
             self._zooms.at(time),
             Unstated(place.height_unstated, tilt.unstated, heading.unstated),
             on_mount,
             self.rig.config.focal_scale,
             self.rig.config.aspect_scale,
             self.rig.config.range_scale,
+            carried=place.carried + heading.carried + tilt.carried + aim.carried,
         )
 
 
@@ -323,11 +338,19 @@ def _span(series: Series[T], time: float, patience: Patience, what: str) -> Span
 def _joint_span(span: Span[Gimbal], field: str) -> Span[float]:
     first, second = getattr(span.first, field) or 0.0, getattr(span.second, field) or 0.0
     third = None if span.third is None else getattr(span.third, field) or 0.0
-    return Span(first, second, span.weight, span.length_s, third, span.third_weight)
+    return Span(first, second, span.weight, span.length_s, third, span.third_weight, False, span.forecast)
 
 
 def _movement(one: Gimbal, other: Gimbal) -> float:
     return turns.movement((one.az_deg, other.az_deg), (one.el_deg, other.el_deg), (one.roll_deg, other.roll_deg))
+
+
+def _difference(one: Gimbal, other: Gimbal) -> Vec:
+    return turns.between(_rotation(one), _rotation(other))
+
+
+def _joint_difference(one_deg: float, other_deg: float) -> Vec:
+    return 0.0, 0.0, wrap_180(other_deg - one_deg) * RAD
 
 
 def _rotation(message: Gimbal) -> Quat:

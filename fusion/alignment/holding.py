@@ -34,7 +34,7 @@ class Holding(Series[T]):
         if self._in_sweep(last) and last == len(times) - 1 and patience is not Patience.NONE:
             ahead_s, interval_s = time - times[last], times[last] - times[last - 1]
             if ahead_s <= 1.2 * interval_s:
-                return self._line(last - 1, last, time)
+                return self._carry(time, interval_s)
             if ahead_s <= 0.15 + 1.5 * interval_s and not self._rests(last, 0.5 * interval_s, 1.0):
                 raise Uncovered("it was moving, and has either just stopped or not yet reported")
         if time - times[last] > self._timing.max_gap_s and self._has_failed(last):

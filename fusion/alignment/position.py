@@ -8,13 +8,14 @@ from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
 from fusion.alignment.holding import Holding
 from fusion.alignment.series import NotYet, Patience, Series, Uncovered
 from fusion.config import Config
-from fusion.geodesy.algebra import ZERO, Vec, along, scale, sub
-from fusion.geodesy.ellipsoid import to_ecef
+from fusion.geodesy.algebra import ZERO, Vec, along, apply, scale, sub
+from fusion.geodesy.ellipsoid import ned_axes, to_ecef
 from fusion.geodesy.geoid import separation
 from fusion.geolocation.budget import HORIZONTAL_M, default_vertical_m, sigma
+from fusion.geolocation.pose import Carried
 from fusion.results import Refusal
 
-_UNSEEN_MPS2 = 1.0  # one sigma, where the samples cannot show the acceleration
+_UNSEEN_MPS2 = 1.0  # one sigma, where the samples have not shown the acceleration
 _HARDEST_MPS2 = 20.0
 _JUMP_M = 5.0
 _RESTING_M = 1.0  # a parked receiver wanders less in two seconds
@@ -44,9 +45,11 @@ class AntennaPosition:
     variance_factor: float
     interval_s: float
     bend_m: Vec
-    unseen_m: float
+    unseen_m: tuple[float, float]
+    """On each level axis, and on the vertical."""
     height_unstated: bool
     above_takeoff_m: float | None
+    carried: tuple[Carried, ...]
 
 
 class Positions:
@@ -82,7 +85,7 @@ class Positions:
             return None
         return msl_m + float(separation(math, message.lat_deg, message.lon_deg)) + platform.height_offset_m
 
-    def add(self, source: str, time: float, message: Position) -> None:
+    def add(self, source: str, time: float, message: Position, arrival: float | None = None) -> None:
         key = source, message.instrument
         if key not in self._epochs.feeds:
             if len(self._epochs.feeds) == MAX_INSTRUMENTS:
@@ -92,12 +95,12 @@ class Positions:
         if (hae_m := self.height_m(message)) is None:
             return
         if key not in self._solid.feeds:
-            self._solid.enrol(key, self._kind(self._config.timing, _movement, least_gap_s=1.0))
+            self._solid.enrol(key, self._kind(self._config.timing, _movement, _difference, least_gap_s=1.0))
         own_antenna_m = self._config.source[source].antenna_m if source in self._config.source else None
         ecef = to_ecef(math, message.lat_deg, message.lon_deg, hae_m)
         sample = _Sample(time, ecef, message, own_antenna_m or self._config.platform.gps_antenna_m)
         self._screen(self._solid.feeds[key], sample)
-        self._solid.feeds[key].add(time, sample)
+        self._solid.feeds[key].add(time, sample, arrival)
 
     def speaks(self, source: str, time: float, message: Position, patience: Patience) -> bool:
         """Whether this epoch is from the instrument in use."""
@@ -122,17 +125,21 @@ class Positions:
             bend_m = scale(sub(span.third.ecef, along(first.ecef, step, span.third_weight)), span.bend)
         horizontal_m, vertical_m = max(self._sigmas(first.message), self._sigmas(second.message))
         low, high = first.message.above_takeoff_m, second.message.above_takeoff_m
+        correlation_s = self._config.errors.correlation_s
+        level_m = span.unseen(_UNSEEN_MPS2, horizontal_m, correlation_s)
+        upright_m = span.unseen(_UNSEEN_MPS2, vertical_m, correlation_s, vertical=True)
         return AntennaPosition(
             along(first.ecef, step, span.weight),
             first.antenna_m,
             horizontal_m,
             vertical_m,
-            span.variance_factor(self._config.errors.correlation_s),
+            span.variance_factor(correlation_s),
             span.length_s or series.interval_near_s(time),
             bend_m,
-            span.unseen(_UNSEEN_MPS2),
+            (level_m, upright_m),
             self._config.errors.vertical_m is None and not first.message.sigma_vertical_m,
             low if low is None or high is None else low + span.weight * (high - low),
+            span.carried(level_m**2 + upright_m**2, 0.0),
         )
 
     def _sigmas(self, message: Position) -> tuple[float, float]:
@@ -156,8 +163,10 @@ class Positions:
             len(samples) == 3 and self._jumps(samples[1], samples[2], sample) is False
         ):  # the very first was the wild one
             samples[-1].suspect, samples[1].step = False, True
+            series.backtest.broken_at = samples[1].time
         else:
             samples[-1].suspect, samples[-1].step = False, True
+            series.backtest.broken_at = samples[-1].time
 
     def _jumps(self, older: _Sample, old: _Sample, new: _Sample) -> bool | None:
         """None if the samples are too far apart to tell."""
@@ -173,6 +182,10 @@ class Positions:
 
 def _movement(one: _Sample, other: _Sample) -> float:
     return math.dist(one.ecef, other.ecef) / _RESTING_M
+
+
+def _difference(one: _Sample, other: _Sample) -> Vec:
+    return apply(ned_axes(math, other.message.lat_deg, other.message.lon_deg), sub(other.ecef, one.ecef))
 
 
 def _ranking(message: Position) -> float:

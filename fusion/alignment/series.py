@@ -2,12 +2,16 @@
 
 import bisect
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
+from fusion.alignment.backtest import Backtest, Misses
 from fusion.config.schema import Timing
+from fusion.geodesy.algebra import ZERO, Vec
+from fusion.geolocation.pose import Carried
 
 T = TypeVar("T")
 
@@ -15,7 +19,7 @@ SAME_INSTANT_S = 0.75e-6
 HISTORY_S = 30.0
 """Samples are kept for this long and two gaps more, but never more than MAX_SAMPLES of them."""
 MAX_SAMPLES = 50_000
-_AT_ONCE_S = 0.1  # for longer than this, rest is not counted on while a sample may still come
+_DELAYS_KEPT = 16  # the least of so many is under the next one 16 times in 17
 _STILL_S, _RESTING_S = 0.9, 1.9  # two equal samples at 1 Hz show rest; noisy ones take three
 
 
@@ -36,12 +40,21 @@ class Uncovered(Exception):
     """The samples do not speak for that instant. The text says why."""
 
 
+class Forecast(NamedTuple):
+    """Of an instant past the last sample. `next_arrival` is the earliest that another sample is expected."""
+
+    ahead_s: float
+    interval_s: float
+    next_arrival: float
+    misses: Misses
+
+
 @dataclass(slots=True)
 class Span(Generic[T]):
-    """The instant is at `weight` on the line from `first` (0) to `second` (1); above 1 is extrapolation.
+    """The instant is at `weight` on the line from `first` (0) to `second` (1); past 1 it has a `forecast`.
 
-    `third` is one more sample nearby, at `third_weight`. How far it misses the line, times `bend`,
-    is how far a parabola through all three is from the line at the instant.
+    Between the two, `third` is one more sample nearby, at `third_weight`. How far it misses the line, times
+    `bend`, is how far a parabola through all three is from the line at the instant.
     """
 
     first: T
@@ -51,45 +64,74 @@ class Span(Generic[T]):
     third: T | None = None
     third_weight: float = 0.0
     resting: bool = False
+    forecast: Forecast | None = None
 
     @property
     def bend(self) -> float:
         return self.weight * (self.weight - 1) / (self.third_weight * (self.third_weight - 1))
 
-    def unseen(self, acceleration: float) -> float:
-        """The error from an acceleration that the samples cannot show: with no third, or past the last."""
-        if self.resting or (self.third is not None and self.weight <= 1):
-            return 0.0
-        return 0.5 * acceleration * abs(self.weight * (self.weight - 1)) * self.length_s**2
-
     def variance_factor(self, correlation_s: float) -> float:
-        """Interpolation averages the samples' noise, and extrapolation magnifies it."""
-        shared = math.exp(-self.length_s / correlation_s) if correlation_s else 0.0
-        return 1.0 - 2.0 * self.weight * (1.0 - self.weight) * (1.0 - shared)
+        """Interpolation averages the samples' noise. What extrapolation does to it is in `unseen`."""
+        if self.forecast:
+            return 1.0
+        return 1.0 - 2.0 * self.weight * (1.0 - self.weight) * _fresh(self.length_s, correlation_s)
+
+    def unseen(self, acceleration: float, sigma: float, correlation_s: float, vertical: bool = False) -> float:
+        """The one-sigma error of the line on one axis, where no third sample shows it.
+
+        Past the last sample, that is learned from the line's misses. Until then it is assumed from an
+        `acceleration`, and from the instrument's stated error.
+        """
+        if self.third is not None:
+            return 0.0
+        lever = abs(self.weight * (self.weight - 1))
+        assumed = 0.0 if self.resting else 0.5 * acceleration * lever * self.length_s**2
+        if not self.forecast:
+            return assumed
+        misses, variance = self.forecast.misses, sigma * sigma
+        noise = (1 if vertical else 2) * variance * _fresh(misses.reach_s, correlation_s)
+        learned = misses.variance(vertical, self.forecast.ahead_s, noise)
+        prior = assumed * assumed + 2 * lever * variance * _fresh(self.length_s, correlation_s)
+        return math.sqrt(learned + (1 - misses.weight) * prior)
+
+    def carried(self, added_m2: float, added_rad2: float) -> tuple[Carried, ...]:
+        """For a pose, if the instant is past the last sample."""
+        return (Carried(added_m2, added_rad2, *self.forecast[:3]),) if self.forecast else ()
+
+
+def _fresh(elapsed_s: float, correlation_s: float) -> float:
+    """The share of an error's variance that two samples so far apart do not have in common."""
+    return 1.0 - math.exp(-elapsed_s / correlation_s) if correlation_s else 1.0
 
 
 class Series(Generic[T]):
     """Samples in time order. A stretch of more than 3.5 usual intervals, and `least_gap_s`, is a gap.
 
     `movement` gives how far apart two samples are, where 1 is as much as the noise of an instrument at rest.
+    `difference` is the `Backtest`'s.
     """
 
     def __init__(
         self,
         timing: Timing,
         movement: Callable[[T, T], float] | None = None,
+        difference: Callable[[T, T], Vec] = lambda one, other: ZERO,
         least_gap_s: float = 0.3,
         far_ahead_s: float = 0.5,
     ) -> None:
         self._movement = movement
         self.times: list[float] = []
         self.samples: list[T] = []
+        self.backtest = Backtest(self.times, self.samples, difference)
+        self._delays_s: deque[float] = deque(maxlen=_DELAYS_KEPT)
         self._timing, self._least_gap_s, self._far_ahead_s = timing, least_gap_s, far_ahead_s
         self._behind: list[tuple[float, T]] = []
         self._trim_at = 256
 
-    def add(self, time: float, sample: T) -> None:
+    def add(self, time: float, sample: T, arrival: float | None = None) -> None:
         times = self.times
+        if arrival is not None:
+            self._delays_s.append(arrival - time)
         if not times or time > times[-1]:
             times.append(time)
             self.samples.append(sample)
@@ -174,13 +216,20 @@ class Series(Generic[T]):
         limit_s = min(self._timing.max_extrapolation_s, 0.15 + 1.5 * (interval_s or 0.0))
         if patience is Patience.NONE or interval_s is None or ahead_s > limit_s or not self._bridges(last):
             raise Uncovered(f"the latest is {ahead_s:.3f} s old")
-        # A baseline shorter than the reach would magnify noise, as after a burst of samples.
-        first = max(bisect.bisect_right(self.times, self.times[last] - 0.6 * max(ahead_s, interval_s)) - 1, 0)
-        return self._line(
-            first, last, time, may_rest=patience is not Patience.EXTRAPOLATE_EARLY or ahead_s < _AT_ONCE_S
-        )
+        return self._carry(time, interval_s)
 
-    def _line(self, first: int, second: int, time: float, may_rest: bool = True) -> Span[T]:
+    def _carry(self, time: float, interval_s: float) -> Span[T]:
+        """Past the last sample. What an instrument did before it came to rest says nothing of it now."""
+        times, samples, last = self.times, self.samples, len(self.times) - 1
+        if self._rests(last, _STILL_S, 0.0):
+            return Span(samples[last], samples[last])
+        ahead_s, resting = time - times[last], self._rests(last, _RESTING_S, 1.0)
+        first, misses = self.backtest.best_line(ahead_s, interval_s, times[last] - _RESTING_S if resting else -math.inf)
+        next_arrival = times[last] + interval_s + min(self._delays_s, default=math.inf)
+        length_s, forecast = times[last] - times[first], Forecast(ahead_s, interval_s, next_arrival, misses)
+        return Span(samples[first], samples[last], 1 + ahead_s / length_s, length_s, None, 0.0, resting, forecast)
+
+    def _line(self, first: int, second: int, time: float) -> Span[T]:
         times, samples = self.times, self.samples
         length_s = times[second] - times[first]
         span = Span(samples[first], samples[second], (time - times[first]) / length_s, length_s)
@@ -189,7 +238,7 @@ class Series(Generic[T]):
             third = bisect.bisect_left(times, times[second] + 0.3 * length_s, second + 1)
         if third < len(times) and abs(times[third] - times[first]) <= 5 * length_s:
             span.third, span.third_weight = samples[third], (times[third] - times[first]) / length_s
-        if may_rest and (span.third is None or span.weight > 1):
+        if span.third is None:
             if self._rests(second, _STILL_S, 0.0):
                 return Span(samples[second], samples[second])
             span.resting = self._rests(second, _RESTING_S, 1.0)

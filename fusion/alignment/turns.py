@@ -20,7 +20,7 @@ from fusion.geodesy.algebra import (
 T = TypeVar("T")
 
 UNSEEN_TURN_RAD_S2 = math.radians(30.0)
-"""The one-sigma angular acceleration assumed where the samples cannot show it."""
+"""The one-sigma angular acceleration assumed where the samples have not shown it."""
 
 _RESTING_DEG = 0.5  # what has turned less in two seconds is not being steered
 
@@ -28,6 +28,11 @@ _RESTING_DEG = 0.5  # what has turned less in two seconds is not being steered
 def movement(*pairs_deg: tuple[float | None, float | None]) -> float:
     """For a `Series` of angles."""
     return max(abs(math.remainder((one or 0.0) - (other or 0.0), 360)) for one, other in pairs_deg) / _RESTING_DEG
+
+
+def between(one: Quat, other: Quat) -> Vec:
+    """The turn from one rotation to another, as a rotation vector in their parent frame."""
+    return rotation_vector(compose(other, conjugate(one)))
 
 
 def interpolate(span: Span[T], rotation: Callable[[T], Quat]) -> tuple[Quat, Vec]:

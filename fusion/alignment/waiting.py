@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from drivers.messages import Observation, Position, Range
 from fusion.alignment.camera import CameraState
-from fusion.alignment.extrapolation import is_good_enough
+from fusion.alignment.extrapolation import waiting_pays
 from fusion.alignment.sensors import Sensors
 from fusion.alignment.series import NotYet, Patience
 from fusion.config import Config
@@ -25,7 +25,6 @@ BATCH_S = 2.0
 """A log goes through the stages this much at a time, which keeps each stage's code in the processor's cache."""
 _FRAME_QUIET_S = 0.015  # a frame is whole when nothing more of it has come for this long
 _LEARNED_S, _LASER_QUIET_S = 1.0, 10.0  # a laser in use fires every second, and an operator's in bursts
-_RETRY_S = 0.001  # what comes sooner is mostly more of the same frame
 _TIME = attrgetter("time")
 
 
@@ -69,7 +68,7 @@ class _OpenFrame:
     whole_at: float = -math.inf
     count: int = 0
     observed: bool = False
-    extrapolated_at: float = -math.inf
+    tried_after: int = -1
     pose: Pose | Refusal | None = None
     ranged: list[Sighting] = field(default_factory=list)
     unranged: list[Observation] = field(default_factory=list)
@@ -90,6 +89,8 @@ class Waiting:
         """The last one with an observation in it."""
         self.longest_wait_s: float | None = None
         """Of the sightings answered since this was last set to None."""
+        self.deliveries = 0
+        """Of samples. Only a new one can change whether a frame is worth keeping back."""
         self._config, self._sensors = config, sensors
         self._items: list[_OpenEpoch | _OpenFrame] = []
         self._frames: dict[tuple[str, float], _OpenFrame] = {}
@@ -172,19 +173,16 @@ class Waiting:
 
     def _extrapolated_pose(self, frame: _OpenFrame) -> Pose | None:
         """One sensor's next sample may be enough, with a slower one still carried forward. So it is tried again."""
-        if self.now is None or self.now < frame.extrapolated_at + _RETRY_S:
+        if self.now is None or frame.tried_after == self.deliveries:
             return None
-        frame.extrapolated_at = self.now
+        frame.tried_after = self.deliveries
         try:
             pose = frame.camera.pose(frame.time, Patience.EXTRAPOLATE_EARLY)
         except (NotYet, Refusal):
             return None
         ranges_m = [each.range_m for each in (*frame.ranged, *frame.unranged)]
-        return (
-            pose
-            if is_good_enough(pose, ranges_m, self._config.errors.gimbal_deg * RAD, self._extrapolation_tolerance)
-            else None
-        )
+        gimbal_rad = self._config.errors.gimbal_deg * RAD
+        return None if waiting_pays(pose, frame.deadline, ranges_m, gimbal_rad, self._extrapolation_tolerance) else pose
 
     def _deadline(self) -> float:
         return (self.now or 0.0) + self._config.timing.wait_s

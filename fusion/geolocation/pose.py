@@ -57,6 +57,19 @@ class Rates(NamedTuple):
 AT_REST = Rates()
 
 
+class Carried(NamedTuple):
+    """An instrument that was carried forward past its last sample, and the variance that this added.
+
+    `next_arrival` is the earliest that its next sample is expected, on the clock of arrivals.
+    """
+
+    added_m2: float
+    added_rad2: float
+    ahead_s: float
+    interval_s: float
+    next_arrival: float
+
+
 class Residual(NamedTuple):
     """What a pose was corrected by, and the error that this leaves.
 
@@ -104,6 +117,7 @@ class Pose:
     jitter_s: float = 0.0
     residual: Residual | None = None
     above_takeoff_m: float | None = None
+    carried: tuple[Carried, ...] = ()
 
     @property
     def raw(self) -> "Pose":

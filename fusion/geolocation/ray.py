@@ -144,9 +144,6 @@ class Point:
         )
         if pose.jitter_s:  # as one error: where the gimbal follows the object, travel and turn cancel
             fleeting.append(scale(add(pose.rates.velocity, cross(pose.rates.turn, sight)), pose.jitter_s))
-        position, tilt, yaw = pose.factors
-        if max(position, tilt, yaw) > 1:  # what extrapolation adds is gone by the next sample
-            fleeting += self._drift_errors(reach, *(max(k - 1, 0.0) for k in (position, position, tilt, yaw)))
         white = covariance_of([*self._along_ground(fleeting), scale(direction, self.range_sigma_m)])
         return white, covariance_of([*self.renewed_errors(reach), self.ground_error], white)
 
@@ -181,7 +178,7 @@ class Point:
         """As `drift_errors`, of what is neither averaged out by interpolation nor known to the adjustment."""
         pose = self.ray.pose
         horizontal, vertical, tilt, yaw = pose.residual.renewed if pose.residual else (1.0, 1.0, 1.0, 1.0)
-        position, tilted, turned = (1.0 if factor > 1.0 else factor for factor in pose.factors)
+        position, tilted, turned = pose.factors
         reach = reach or sub(self.ecef, pose.antenna)
         return self._of_pose(
             self._drift_errors(reach, position * horizontal, position * vertical, tilted * tilt, turned * yaw)

@@ -219,7 +219,7 @@ def test_a_sighting_is_answered_at_once_unless_waiting_pays():
     ):
         bench = Bench(errors=errors, terrain={"surface_hae_m": 900})
         for step in range(101):
-            bench.pose(step / 50, north=step / 5, yaw=step / 10, el=-30)
+            bench.pose(step / 50, north=step / 5, yaw=step / 10 + step % 3 / 50, el=-30)
             bench.send("observation", step / 50, **CENTRE) if step % 10 == 5 else None
         for range_m in (200, None):
             bench.results.clear()
