@@ -22,38 +22,23 @@ class Hypothesis(NamedTuple):
 
 
 class Options:
-    def __init__(self, information: Array, information_vector: Array, log_odds: Array) -> None:
-        self._information, self._information_vector, self._log_odds = information, information_vector, log_odds
-        self._first = np.arange(0, len(information_vector), 2)
+    """It works by the sweep operator on M, bordered by b. Once a set is swept, the diagonal blocks hold its covariance
+    negated and the information that is left for the others, so a switch costs an update of rank 2 and no inverse.
+    """
 
-    def marginal_likelihood(self, chosen: Mask) -> tuple[float, Array]:
-        """A set's log evidence, and the change that switching each option would make."""
-        inside = np.flatnonzero(chosen.repeat(2))
-        rows = self._information[inside]
-        covariance = np.linalg.inv(rows[:, inside])
-        mean = covariance @ self._information_vector[inside]
-        # The sweep operator: outside the set the information that is left, inside it the covariance.
-        swept = self._information - rows.T @ covariance @ rows
-        swept_vector = self._information_vector - rows.T @ mean
-        swept[inside[:, None], inside], swept_vector[inside] = covariance, mean
-        first = self._first
-        a, b, d = swept[first, first], swept[first, first + 1], swept[first + 1, first + 1]
-        x, y = swept_vector[::2], swept_vector[1::2]
-        determinants = np.maximum(a * d - b * b, 1e-300)
-        squares, signs = (d * x * x - 2 * b * x * y + a * y * y) / determinants, np.where(chosen, -1.0, 1.0)
-        log_evidence = (
-            0.5 * (self._information_vector[inside] @ mean + np.linalg.slogdet(covariance)[1]) + self._log_odds @ chosen
-        )
-        return float(log_evidence), signs * (0.5 * squares + self._log_odds) - 0.5 * np.log(determinants)
+    def __init__(self, information: Array, information_vector: Array, log_odds: Array) -> None:
+        self._bordered, self._log_odds = np.zeros((len(information) + 1,) * 2), log_odds
+        self._bordered[:-1, :-1] = information
+        self._bordered[:-1, -1] = self._bordered[-1, :-1] = information_vector
 
     def best_from(self, start: Mask, free: Mask) -> Hypothesis:
         """Switch the `free` option that gains most, until none gains."""
-        chosen = start.copy()
+        chosen, (log_evidence, swept) = start.copy(), self._swept(start)
         for _ in range(_MAX_STEPS):
-            log_evidence, gains = self.marginal_likelihood(chosen)
-            best = int(np.argmax(np.where(free, gains, -np.inf)))
-            if not (free[best] and gains[best] > 0):
+            gains = np.where(free, self._gains(swept, chosen), -np.inf)
+            if not gains[best := int(gains.argmax())] > 0:
                 break
+            _switch(swept, best, -1.0 if chosen[best] else 1.0)
             chosen[best], log_evidence = not chosen[best], log_evidence + float(gains[best])
         return Hypothesis(log_evidence, chosen)
 
@@ -63,6 +48,38 @@ class Options:
         for option in np.flatnonzero(chosen & among):
             without = chosen.copy()
             without[option] = False
-            gains = self.marginal_likelihood(without)[1]
+            gains = self._gains(self._swept(without)[1], without)
             found |= among & ~chosen & (gains > gains[option] - within)
         return found
+
+    def _swept(self, chosen: Mask) -> tuple[float, Array]:
+        """A set's log evidence, and the matrix with that set swept."""
+        if not len(inside := chosen.repeat(2).nonzero()[0]):
+            return 0.0, self._bordered.copy()
+        rows = self._bordered[inside]
+        covariance = np.linalg.inv(rows[:, inside])
+        solved = covariance @ rows
+        swept = self._bordered - rows.T @ solved
+        solved[:, inside] = -covariance
+        swept[inside], swept[:, inside] = solved, solved.T
+        return float(0.5 * (np.linalg.slogdet(covariance)[1] - swept[-1, -1]) + self._log_odds @ chosen), swept
+
+    def _gains(self, swept: Array, chosen: Mask) -> Array:
+        """The change of the log evidence that switching each option would make."""
+        a, b, d = swept.diagonal()[:-1:2], swept.diagonal(1)[::2], swept.diagonal()[1::2]
+        x, y = swept[-1, :-1:2], swept[-1, 1::2]
+        determinants = np.maximum(a * d - b * b, 1e-300)
+        squares = (d * x * x - 2 * b * x * y + a * y * y) / determinants
+        gains: Array = 0.5 * (squares - np.log(determinants)) + np.where(chosen, -self._log_odds, self._log_odds)
+        return gains
+
+
+def _switch(swept: Array, option: int, sign: float) -> None:
+    """Sweep an option in, or with a sign of -1 out again."""
+    pair = slice(2 * option, 2 * option + 2)
+    rows, inverse = swept[pair], np.linalg.inv(swept[pair, pair])
+    solved = inverse @ rows
+    swept -= rows.T @ solved
+    solved *= sign
+    solved[:, pair] = -inverse
+    swept[pair], swept[:, pair] = solved, solved.T

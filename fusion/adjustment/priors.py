@@ -47,12 +47,15 @@ BLUNDERS[ASPECT] = 0.06  # two fields of view from a data sheet, rounded or for 
 class Priors:
     def __init__(self, config: Config, cameras: Sequence[str]) -> None:
         self.errors, self.cameras = config.errors, cameras
+        self._learnable: dict[Unstated, Array] = {}
 
     def learnable(self, unstated: Unstated) -> Array:
         """The sigmas of the constants that enter the bounds, and that fixes may be corrected for."""
-        c = constant_errors(self.errors, unstated)
-        slots = by_slot(c.heading_deg, c.height_m, c.boresight_deg, 0.0, c.time_s, c.focal_pct, c.range_pct)
-        return self.for_each_camera(slots)
+        if unstated not in self._learnable:
+            c = constant_errors(self.errors, unstated)
+            slots = by_slot(c.heading_deg, c.height_m, c.boresight_deg, 0.0, c.time_s, c.focal_pct, c.range_pct)
+            self._learnable[unstated] = self.for_each_camera(slots)
+        return self._learnable[unstated]
 
     def sigmas(self, unstated: Unstated, pose: Pose) -> Array:
         """Those, and the constant part of each figure that does not say how much of it lasts."""

@@ -140,11 +140,10 @@ def solve(
         likeliest, likeliest_covariance = adrift
     misses = equations.observed - equations.design @ likeliest
     weighted_misses, own = equations.weights @ misses, equations.weights.diagonal()
-    left = own - np.vecdot(weighted @ likeliest_covariance, weighted) / variance_factor
+    gains = weighted @ likeliest_covariance / variance_factor
+    left = own - np.vecdot(gains, weighted)
     residuals = np.where(left > _LEAST_REDUNDANCY * own, weighted_misses / np.sqrt(np.abs(left) + 1e-30), 0.0)
-    freedom = max(
-        len(misses) - float(np.vdot(weighted @ likeliest_covariance, equations.design)) / variance_factor, 1.0
-    )
+    freedom = max(len(misses) - float(np.vdot(gains, equations.design)), 1.0)
     return Solution(
         equations,
         landmarks,

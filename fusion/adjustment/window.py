@@ -36,14 +36,14 @@ class Window:
 
     def make_room(self) -> list[Keyframe]:
         """Thin the keyframes where they are densest. Where that will not do, the oldest third leaves, and is given."""
-        frames = self.keyframes
-        while len(frames) > MAX_KEYFRAMES or rows_of(frames) > MAX_ROWS:
+        frames, rows = self.keyframes, rows_of(self.keyframes)
+        while len(frames) > MAX_KEYFRAMES or rows > MAX_ROWS:
             times = [frame.pose.time for frame in frames]
             gaps = [after - before for before, after in zip(times, times[2:-1], strict=False)]
             if not gaps or min(gaps) > _WIDEST_GAP_S:
                 break
-            del frames[1 + gaps.index(min(gaps))]
-        crowded = len(frames) > MAX_KEYFRAMES or rows_of(frames) > MAX_ROWS or len(landmarks_of(frames)) > MAX_LANDMARKS
+            rows -= rows_of([frames.pop(1 + gaps.index(min(gaps)))])
+        crowded = len(frames) > MAX_KEYFRAMES or rows > MAX_ROWS or len(landmarks_of(frames)) > MAX_LANDMARKS
         stale = sum(frame.pose.time < frames[-1].pose.time - _LONGEST_S for frame in frames)
         count = max(len(frames) // 3, stale) if crowded or stale else 0
         self.keyframes = frames[count:]
