@@ -5,7 +5,10 @@ profiles then finds what lies inside it and yet is not seen: behind a ridge, bey
 model, or behind the vehicle. All is in metres east and north of the point under the lens.
 """
 
+import contextlib
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +16,7 @@ import shapely
 
 from fusion.geodesy.algebra import Vec, conjugate, rotate
 from fusion.geodesy.ellipsoid import MEAN_RADIUS_M, radii, to_geodetic
-from fusion.geodesy.evaluate import DEG, RAD, Array, wrap_180
+from fusion.geodesy.evaluate import DEG, RAD, Array, Namespace, Real, wrap_180
 from fusion.geodesy.frames import aer_of
 from fusion.geodesy.lens import Lens
 from fusion.geolocation.pose import Pose
@@ -27,8 +30,10 @@ _SIDE = np.linspace(0, 1, 12, endpoint=False)  # a side of 100° then leaves an 
 _EDGE_X = np.concatenate([_SIDE, 1 + 0 * _SIDE, 1 - _SIDE, 0 * _SIDE, [0.5]])
 _EDGE_Y = np.concatenate([0 * _SIDE, _SIDE, 1 + 0 * _SIDE, 1 - _SIDE, [0.5]])
 """Clockwise round the image, and then its middle."""
+_SEGMENTS = (np.arange(4 * len(_SIDE))[:, None] + (0, 1)) % (4 * len(_SIDE))
 _MOST_STEPS, _BEARINGS = 256, 40  # a few milliseconds at most; a ridge thinner than a step can be missed
-_STRIDE, _SEAM_M = 4, 0.05  # three pieces to a side follow a turn closely; a strip overlaps its views by a little
+_SEAM_M = 0.05  # the strip between two views overlaps them by a little
+_ALIKE_SHARE = 0.02  # of the focal length; it is known no better, and the resolutions are a factor of three apart
 _MOST_CELLS = 2000  # a wide view to this range still fits the cache of elevations
 _GRAZE_M = 0.3  # ground this little under the line of sight still shows what lies on it
 
@@ -40,45 +45,50 @@ class View(NamedTuple):
     """
 
     eye: Vec
+    focal_px: float
     depth_m: float
     edge: Array
     outline: Shape
     seen: Shape
     centre: Vec | None
 
-    def degrees(self, points: Array) -> Array:
-        """Longitudes, which may pass ±180°, and latitudes."""
-        lat_deg, lon_deg = _degrees(self.eye, points[..., 0], points[..., 1])
-        return np.stack([lon_deg, lat_deg], axis=-1)
+    def is_like(self, other: "View") -> bool:
+        """They have one zoom, and neither hides any ground."""
+        whole = self.seen is self.outline and other.seen is other.outline
+        return whole and abs(other.focal_px / self.focal_px - 1) < _ALIKE_SHARE
+
+    def offset_of(self, other: "View") -> Array:
+        """Where the other's lens was."""
+        meridian_m, prime_m = radii(math, self.eye[0])
+        east_rad, north_rad = wrap_180(other.eye[1] - self.eye[1]) * RAD, (other.eye[0] - self.eye[0]) * RAD
+        return np.array([east_rad * prime_m * math.cos(self.eye[0] * RAD), north_rad * meridian_m])
+
+    def swept(self, before: "View", offset: Array) -> Shape:
+        """Both outlines and what the image's edge has passed over between them."""
+        return _polygon(_envelope(self.edge, before.edge + offset), abs(self.depth_m) / self.focal_px)
 
     def since(self, before: "View") -> Shape:
         """What is seen, and the strip that the image's edge has passed over outside both views."""
-        meridian_m, prime_m = radii(math, self.eye[0])
-        turn_deg, rise_deg = wrap_180(before.eye[1] - self.eye[1]), before.eye[0] - self.eye[0]
-        shift = np.array([turn_deg * prime_m * math.cos(self.eye[0] * RAD), rise_deg * meridian_m]) * RAD
-        now, then = self.edge[::_STRIDE], before.edge[::_STRIDE] + shift
-        next_now, next_then = np.roll(now, -1, axis=0), np.roll(then, -1, axis=0)
-        triangles = shapely.polygons(
-            np.stack([[now, next_now, then], [next_now, next_then, then]]).transpose(0, 2, 1, 3)
-        )
-        strip = shapely.union_all(triangles[shapely.area(triangles) > 1e-6])
-        both = self.outline.union(shapely.transform(before.outline, lambda points: points + shift))
-        return self.seen.union(strip.difference(both.buffer(-_SEAM_M, join_style="mitre")))
+        offset = self.offset_of(before)
+        both = self.outline.union(shapely.transform(before.outline, lambda points: points + offset))
+        return self.seen.union(self.swept(before, offset).difference(both.buffer(-_SEAM_M, join_style="mitre")))
 
     def middle(self) -> tuple[float, float] | None:
-        return self._published(np.array([self.centre[:2]]))[0] if self.centre else None
+        return self._published([self.centre[:2]])[0] if self.centre else None
 
     def corners(self) -> list[tuple[float, float]]:
         """Within a hundredth of its size. Ridges can cut an outline into pieces, of which this is the largest."""
-        largest = max(shapely.get_parts(self.outline), key=lambda part: part.area)
+        whole = isinstance(self.outline, shapely.Polygon)
+        largest = self.outline if whole else max(self.outline.geoms, key=shapely.area)
         ring = shapely.simplify(largest.exterior, 0.01 * math.sqrt(largest.area))
-        return self._published(shapely.get_coordinates(ring)[:-1])
+        return self._published(shapely.get_coordinates(ring).tolist()[:-1])
 
-    def _published(self, points: Array) -> list[tuple[float, float]]:
-        return [(round(lat, 6), round((lon + 180) % 360 - 180, 6)) for lon, lat in self.degrees(points).tolist()]
+    def _published(self, points: Sequence[Sequence[float]]) -> list[tuple[float, float]]:
+        places = (degrees(math, self.eye[0], self.eye[1], east_m, north_m) for east_m, north_m in points)
+        return [(round(lat, 6), round((lon + 180) % 360 - 180, 6)) for lat, lon in places]
 
 
-def view_of(pose: Pose, lens: Lens, ground: Ground, range_m: float, refraction: float) -> View | None:
+def view_of(pose: Pose, lens: Lens, ground: Ground, focal_px: float, range_m: float, refraction: float) -> View | None:
     """None if no ground is within the range. Raises Refusal if the lens is far under the ground."""
     lat_deg, lon_deg, hae_m = to_geodetic(math, *pose.lens)
     under_m = float(ground.heights(np.array([lat_deg]), np.array([lon_deg]))[0])
@@ -91,53 +101,67 @@ def view_of(pose: Pose, lens: Lens, ground: Ground, range_m: float, refraction: 
         reach_m = min(reach_m, math.sqrt(2 * clearance_m * MEAN_RADIUS_M / (1 - refraction)))
     else:
         reach_m = min(reach_m, _MOST_CELLS * ground.cell_m)
-    north, east, down = _edge_rays(pose, lens)
-    flat = np.maximum(np.hypot(north, east), 1e-9)
-    ways, slopes = np.stack([east, north], axis=1) / flat[:, None], down / flat
+    ned_from_camera = np.dot(pose.ned_from_ecef, np.transpose(pose.camera_from_ecef))
+    rays = ned_from_camera * (pose.focal_scale, 1.0, 1 / pose.aspect_scale) @ _edge_rays(lens, *pose.rig.size_px)
+    flat = np.maximum(np.hypot(rays[0], rays[1]), 1e-9)
+    ways, slopes = (rays[1::-1] / flat).T, rays[2] / flat
     if level:
         distances, met = _meet_level(clearance_m, slopes, reach_m, refraction)
     else:
         distances, met = _meet(ground, eye, ways, slopes, reach_m, refraction)
-    points = ways * distances[:, None]
-    outline = _polygons(shapely.polygons(points[:-1]))
-    if outline.is_empty or not met.any():
+    points, depths = ways * distances[:, None], (slopes * distances)[met].tolist()
+    depth_m = sum(depths) / max(len(depths), 1)
+    if not depths or (outline := _polygon(points[:-1], abs(depth_m) / focal_px)).is_empty:
         return None
     seen = outline
     if not level or pose.rig.config.masked:
         around = bool(shapely.contains_xy(outline, 0.0, 0.0))
         if (hidden := _hidden(pose, ground, eye, points[:-1], around, refraction)) is not None:
-            seen = _polygons(outline.difference(hidden))
-    centre = (float(points[-1, 0]), float(points[-1, 1]), float(distances[-1] / flat[-1])) if met[-1] else None
-    return View(eye, float(np.mean((slopes * distances)[met])), points[:-1], outline, seen, centre)
+            seen = _valid(outline.difference(hidden))
+    east_m, north_m = points[-1].tolist()
+    centre = (east_m, north_m, math.hypot(east_m, north_m, depths[-1])) if met[-1] else None
+    return View(eye, focal_px, depth_m, points[:-1], outline, seen, centre)
 
 
-def _polygons(shape: Shape) -> Shape:
+def _polygon(ring: Array, pixel_m: float) -> Shape:
+    """To half a pixel. On level ground that leaves little but the corners, and every overlay is the quicker."""
+    return _valid(shapely.simplify(shapely.polygons(ring), 0.5 * pixel_m, preserve_topology=False))
+
+
+def _valid(shape: Shape) -> Shape:
     return shape if shape.is_valid else shapely.make_valid(shape, method="structure", keep_collapsed=False)
 
 
-def _degrees(eye: Vec, east_m: Array, north_m: Array) -> tuple[Array, Array]:
-    """To second order in the distance: within 0.1 m at 10 km, up to 60° of latitude."""
-    meridian_m, prime_m = radii(math, eye[0])
-    tangent, across = math.tan(eye[0] * RAD), east_m / prime_m
-    along = north_m / meridian_m
-    lat_deg = eye[0] + (along - 0.5 * tangent * across * across) * DEG
-    return lat_deg, eye[1] + across * (1 + tangent * along) / math.cos(eye[0] * RAD) * DEG
+def _envelope(now: Array, then: Array) -> Array:
+    """A ring round what a clockwise edge has swept: each of its segments, at whichever time that was further out.
+
+    Where the choice changes, the ring follows the point between the two segments from one time to the other. So it
+    winds only round ground that was in a view, or that a segment has crossed. A convex hull would claim more.
+    """
+    new, old = now[_SEGMENTS], then[_SEGMENTS]
+    one, other = new[:, 1] - old[:, 0], new[:, 0] - old[:, 1]  # the diagonals of what each segment swept
+    outwards = one[:, 0] * other[:, 1] > one[:, 1] * other[:, 0]
+    return np.where(outwards[:, None, None], new, old).reshape(-1, 2)
 
 
-def _edge_rays(pose: Pose, lens: Lens) -> Array:
-    """In NED. Where a lens's model folds back before the corners, the image is shrunk until it does not."""
-    (width, height), rays = pose.rig.size_px, (np.ones_like(_EDGE_X), 0 * _EDGE_X, 0 * _EDGE_X)
+def degrees(xp: Namespace, lat_deg: Real, lon_deg: Real, east_m: Real, north_m: Real) -> tuple[Real, Real]:
+    """Latitude and longitude, which may pass ±180°. To second order: within 0.1 m at 10 km, up to 60° of latitude."""
+    meridian_m, prime_m = radii(xp, lat_deg)
+    tangent, across, along = xp.tan(lat_deg * RAD), east_m / prime_m, north_m / meridian_m
+    return (
+        lat_deg + (along - 0.5 * tangent * across * across) * DEG,
+        lon_deg + across * (1 + tangent * along) / xp.cos(lat_deg * RAD) * DEG,
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def _edge_rays(lens: Lens, width: int, height: int) -> Array:
+    """In the camera's axes. Where a lens's model folds back before the corners, the image is shrunk to avoid that."""
     for share in (1.0, 0.9, 0.75, 0.5):
-        try:
-            rays = lens.ray(
-                np, ((_EDGE_X - 0.5) * share + 0.5) * width - 0.5, ((_EDGE_Y - 0.5) * share + 0.5) * height - 0.5
-            )
-            break
-        except ValueError:
-            continue
-    in_camera = np.array([rays[0] * pose.focal_scale, rays[1], rays[2] / pose.aspect_scale])
-    ned: Array = np.array(pose.ned_from_ecef) @ np.array(pose.camera_from_ecef).T @ in_camera
-    return ned / np.linalg.norm(ned, axis=0)  # type: ignore[no-any-return]
+        x_px, y_px = ((_EDGE_X - 0.5) * share + 0.5) * width - 0.5, ((_EDGE_Y - 0.5) * share + 0.5) * height - 0.5
+        with contextlib.suppress(ValueError):
+            return np.array(lens.ray(np, x_px, y_px))
+    return np.array([np.ones_like(_EDGE_X), 0 * _EDGE_X, 0 * _EDGE_X])
 
 
 def _meet_level(clearance_m: float, slopes: Array, reach_m: float, refraction: float) -> tuple[Array, Array]:
@@ -150,7 +174,7 @@ def _meet_level(clearance_m: float, slopes: Array, reach_m: float, refraction: f
 
 def _depths(ground: Ground, eye: Vec, ways: Array, distances: Array, refraction: float) -> Array:
     """How far the ground seems to lie below the lens, along each way (rows). NaN where it is unknown."""
-    lat_deg, lon_deg = _degrees(eye, ways[:, :1] * distances, ways[:, 1:] * distances)
+    lat_deg, lon_deg = degrees(math, eye[0], eye[1], ways[:, :1] * distances, ways[:, 1:] * distances)
     heights = ground.heights(lat_deg.ravel(), (lon_deg.ravel() + 180) % 360 - 180).reshape(lat_deg.shape)
     depths: Array = eye[2] - heights + (1 - refraction) * distances**2 / (2 * MEAN_RADIUS_M)
     return depths
@@ -203,4 +227,4 @@ def _hidden(pose: Pose, ground: Ground, eye: Vec, edge: Array, around: bool, ref
         angles = sides[0] + points[:, 0] * (sides[1] - sides[0])
         return np.stack([np.sin(angles), np.cos(angles)], axis=1) * points[:, 1:] * rims[1]  # type: ignore[no-any-return]
 
-    return _polygons(shapely.transform(cells, bend))
+    return _valid(shapely.transform(cells, bend))

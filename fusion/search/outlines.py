@@ -1,5 +1,6 @@
 """Polygons as messages carry them: rings as encoded polylines, at six decimals of a degree."""
 
+import functools
 import math
 
 import numpy as np
@@ -14,8 +15,15 @@ _PER_DEGREE = 1e6
 
 def encode(shape: Shape) -> list[list[str]]:
     """From longitudes and latitudes."""
-    rings = (shapely.get_rings(part) for part in shapely.get_parts(shape) if part.geom_type == "Polygon" and part.area)
-    return [[_encode_ring(shapely.get_coordinates(ring)[:-1]) for ring in polygon] for polygon in rings]
+    parts = shapely.get_parts(shape)
+    rings, owners = shapely.get_rings(parts[shapely.area(parts) > 0], return_index=True)
+    points = np.rint(shapely.get_coordinates(rings)[:, ::-1] * _PER_DEGREE).astype(np.int64)
+    steps, start, polygons = (points[1:] - points[:-1]).ravel().tolist(), 0, dict[int, list[str]]()
+    for owner, count in zip(owners.tolist(), shapely.get_num_coordinates(rings).tolist(), strict=True):
+        ring = points[start].tolist() + steps[2 * start : 2 * (start + count - 2)]  # the step that closes it is implied
+        polygons.setdefault(owner, []).append("".join(map(_letters, ring)))
+        start += count
+    return list(polygons.values())
 
 
 def decode(polygons: list[list[str]]) -> Shape:
@@ -31,16 +39,14 @@ def metres_per_degree(lat_deg: float) -> Array:
     return np.array([prime_m * math.cos(lat_deg * RAD) * RAD, meridian_m * RAD])
 
 
-def _encode_ring(points: Array) -> str:
-    """Differences of latitude and longitude, each folded to be positive and written five bits to a letter."""
-    letters = bytearray()
-    for step in np.diff(np.rint(points[:, ::-1] * _PER_DEGREE).astype(np.int64), axis=0, prepend=0).ravel().tolist():
-        rest = 2 * step if step >= 0 else -2 * step - 1
-        while rest >= 32:
-            letters.append(95 + rest % 32)
-            rest //= 32
-        letters.append(63 + rest)
-    return letters.decode()
+@functools.lru_cache(maxsize=4096)  # a tile that grows keeps most of its 600 differences
+def _letters(step: int) -> str:
+    """A difference of latitude or longitude, folded to be positive and written five bits to a letter."""
+    letters, rest = "", 2 * step if step >= 0 else -2 * step - 1
+    while rest >= 32:
+        letters += chr(95 + rest % 32)
+        rest //= 32
+    return letters + chr(63 + rest)
 
 
 def _decode_ring(text: str) -> Array:

@@ -8,6 +8,7 @@ import itertools
 import math
 import re
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import shapely
@@ -24,6 +25,8 @@ _TOLERANCE_PX = 3.0  # outlines may be off by this many of their layer's pixels,
 
 Layers = dict[float, Shape]
 """By resolution, in longitude and latitude."""
+Bounds = tuple[float, float, float, float]
+"""West, south, east and north."""
 
 
 class Tile(NamedTuple):
@@ -44,7 +47,7 @@ class Tile(NamedTuple):
         return f"{self.level}-{self.x}-{self.y}"
 
     @property
-    def bounds(self) -> tuple[float, float, float, float]:
+    def bounds(self) -> Bounds:
         side = ROOT_DEG / 2**self.level
         return self.x * side - 180, self.y * side - 90, (self.x + 1) * side - 180, (self.y + 1) * side - 90
 
@@ -74,7 +77,8 @@ class SearchedGround:
                 if turns
                 else layers
             )
-            self._add(Tile(0, x, y), moved)
+            for tile in list(self._leaves(Tile(0, x, y), (west - 360 * turns, south, east - 360 * turns, north))):
+                self._add(tile, moved)
 
     def restore(self, message: Searched, cleared: bool) -> None:
         """From another copy, which is then told what has become of that tile."""
@@ -107,21 +111,24 @@ class SearchedGround:
         removals = [Removed(time=time, kind="searched", key=tile.name) for tile in gone]
         return [*(self._message(tile, time) for tile in present), *removals]
 
+    def _leaves(self, tile: Tile, bounds: Bounds) -> Iterator[Tile]:
+        """Its undivided tiles that reach into these bounds."""
+        west, south, east, north = tile.bounds
+        if west < bounds[2] and south < bounds[3] and east > bounds[0] and north > bounds[1]:
+            if tile in self._split:
+                for quarter in tile.quarters():
+                    yield from self._leaves(quarter, bounds)
+            else:
+                yield tile
+
     def _add(self, tile: Tile, layers: Layers) -> None:
-        box = shapely.box(*tile.bounds)
-        inside = {k: part for k, shape in layers.items() if (part := _areas(shape.intersection(box))).area}
-        if tile in self._split:
-            for quarter in tile.quarters() if inside else ():
-                self._add(quarter, inside)
-            return
         own, degree_m = dict(self._tiles.get(tile, {})), float(metres_per_degree(tile.bounds[1])[1])
-        finer, grown = shapely.Polygon(), False
-        for resolution_m in sorted(own.keys() | inside.keys()):
-            known, tolerance = own.get(resolution_m, shapely.Polygon()), _TOLERANCE_PX * resolution_m / degree_m
-            if resolution_m in inside and _is_new(inside[resolution_m].difference(known).difference(finer), tolerance):
-                known, grown = _simpler(known.union(inside[resolution_m]), tolerance), True
-                own[resolution_m] = known
-            finer = finer.union(known)
+        grown = False
+        for resolution_m, part in sorted(_inside(tile, layers).items()):
+            tolerance = _TOLERANCE_PX * resolution_m / degree_m
+            if _is_new(part, [own[k] for k in sorted(own, reverse=True) if k <= resolution_m], tolerance):
+                whole = own[resolution_m].union(part) if resolution_m in own else part
+                own[resolution_m], grown = _simpler(whole, tolerance), True
         if grown:
             self._store(tile, own)
 
@@ -131,8 +138,7 @@ class SearchedGround:
         if _vertices(layers) > MAX_VERTICES and tile.level < _DEEPEST and len(self._tiles) + 4 <= 0.9 * self._limit:
             self._split.add(tile)
             for quarter in tile.quarters():
-                box = shapely.box(*quarter.bounds)
-                if parts := {k: part for k, shape in layers.items() if (part := _areas(shape.intersection(box))).area}:
+                if parts := _inside(quarter, layers):
                     self._store(quarter, parts)
             return
         tolerance = ROOT_DEG / 2**tile.level / 2000
@@ -147,10 +153,10 @@ class SearchedGround:
             self.dropped["searched_tiles_over_limit"] += 1
 
     def _message(self, tile: Tile, time: float) -> Searched:
-        layers, seen = [], shapely.Polygon()
+        layers, seen = [], None
         for resolution_m, shape in sorted(self._tiles[tile].items()):
             if shape.area:
-                seen = seen.union(shape)
+                seen = shape if seen is None else seen.union(shape)
                 area_m2 = round(seen.area * float(metres_per_degree(seen.centroid.y).prod()), 1)
                 layers.append(Layer(resolution_m, area_m2, encode(shape)))
         return Searched(time=time, tile=tile.name, layers=layers)
@@ -167,13 +173,21 @@ def layers_of(message: Searched) -> Layers:
 
 def _areas(shape: Shape) -> Shape:
     """Where shapes only touch, their intersection has lines too."""
-    if shape.geom_type != "GeometryCollection":
+    if not isinstance(shape, shapely.GeometryCollection):
         return shape
     return shapely.union_all([part for part in shape.geoms if part.area])
 
 
-def _is_new(shape: Shape, tolerance: float) -> bool:
+def _inside(tile: Tile, layers: Layers) -> Layers:
+    parts = map(_areas, shapely.intersection(list(layers.values()), shapely.box(*tile.bounds)))
+    return {k: part for k, part in zip(layers, parts, strict=True) if part.area}
+
+
+def _is_new(shape: Shape, known: list[Shape], tolerance: float) -> bool:
     """Not just the slivers that simplifying left along an edge, which a hovering camera would add for ever."""
+    for each in known:
+        if (shape := shape.difference(each)).area < tolerance**2:
+            return False
     return bool(shape.area > 0.5 * tolerance * shape.length) or not shape.buffer(-tolerance, quad_segs=1).is_empty
 
 

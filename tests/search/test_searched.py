@@ -8,6 +8,7 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
+from shapely import affinity
 
 from fusion import Footprint
 from fusion.search import outlines
@@ -77,6 +78,31 @@ def test_a_footprint_follows_the_axis_and_is_cut_at_the_horizon_or_the_useful_ra
         reaches = [pm.geodetic2aer(*point, HOME[2], *HOME)[2] for point in view.outline]
         assert (view.centre, max(reaches)) == (None, approx(far_m, rel=0.005))
     assert gaze(Bench(terrain=sea), 30).outline == gaze(Bench(), -45).outline == []
+
+
+def test_a_turning_view_claims_what_its_edge_swept_and_not_the_hull():
+    bench = Bench({"size_px": [1921, 241], "fov_deg": {"wide": [60.0, 8.25]}}, terrain={"surface_hae_m": 900.0})
+    for k in range(7):
+        bench.pose(k, az=min(10 * k, 40), el=-90)
+    tiles = tiles_of(bench.results + bench.engine.close())
+    across_m, along_m = 100 * np.tan(np.radians([30, 8.25 / 2]))
+    image = shapely.box(-across_m, -along_m, across_m, along_m)
+    whole = shapely.union_all([affinity.rotate(image, -az) for az in np.linspace(0, 40, 161)])
+    ours = shapely.transform(seen(tiles), lambda p: np.transpose(pm.geodetic2enu(*p.T[::-1], 900, *HOME)[:2]))
+    assert whole.convex_hull.area > 1.3 * whole.area
+    assert ours.difference(whole).area < 0.005 * whole.area
+    assert ours.area == approx(whole.area, rel=0.02)
+
+
+def test_zooming_in_does_not_make_the_wide_view_finer():
+    bench = Bench({"fov_deg": {"wide": [40.0, 23.1], "narrow": [24.0, 13.6]}}, terrain={"surface_hae_m": 900.0})
+    for k in range(6):
+        bench.position(k)
+        bench.send("attitude", k, yaw_deg=0, pitch_deg=0, roll_deg=0)
+        bench.send("gimbal", k, az_deg=0, el_deg=-90, fov="wide" if k < 3 else "narrow")
+    tiles = tiles_of(bench.results + bench.engine.close())
+    assert area_m2(tiles, 0.03) == approx(4e4 * np.tan(np.radians(12)) * np.tan(np.radians(6.8)), rel=0.02)
+    assert area_m2(tiles) == approx(4e4 * np.tan(np.radians(20)) * np.tan(np.radians(11.55)), rel=0.02)
 
 
 def test_what_the_vehicle_masks_is_not_counted():
