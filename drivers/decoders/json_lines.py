@@ -8,12 +8,11 @@ from collections import Counter
 import msgspec
 
 from drivers.decoders.lines import MAX_LINE_BYTES, SIGHTING, LineDecoder
-from drivers.messages import Event, Message, Problem
+from drivers.messages import Event, Message, Position, Problem
 
 MAX_NESTING = 32
 
 _decode = msgspec.json.Decoder(Message).decode
-_ON_EQUATOR = re.compile(rb'lat_deg": ?-?0(?:\.0*)?[,} ]')
 _STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?')
 
 
@@ -27,20 +26,17 @@ class JsonDecoder(LineDecoder):
 
     def read_all(self, text: bytes) -> list[Event]:
         lines = text.splitlines()
-        if (
-            not lines
-            or b"[" in text
-            or text.count(b"{") > len(lines)
-            or max(map(len, lines)) > MAX_LINE_BYTES
-            or _ON_EQUATOR.search(text)
-        ):
+        if not lines or b"[" in text or text.count(b"{") > len(lines) or max(map(len, lines)) > MAX_LINE_BYTES:
             return super().read_all(text)
         try:
             messages: list[Event] = list(map(_decode, lines))
         except (msgspec.MsgspecError, UnicodeError):
             return super().read_all(text)
+        counts = Counter(map(type, messages))
+        if Position in counts and not all(each.lat_deg for each in messages if type(each) is Position):
+            return super().read_all(text)  # it may be no fix
         self.line += len(lines)
-        for cls, count in Counter(map(type, messages)).items():
+        for cls, count in counts.items():
             self.kinds[cls.__name__.lower()] += count
         return messages
 

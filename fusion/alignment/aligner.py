@@ -114,13 +114,14 @@ class Aligner:
 
     def _take(self, entries: Iterable[Entry]) -> list[Rejected]:
         sensors, rejected, site, now = self.sensors, [], self._config.site, self.waiting.now
+        attitudes, only_camera = sensors.attitudes, sensors.only_camera
         for time, source, message in entries:
             if site and type(message) in (Attitude, Position):
                 self.overruled += 1
             elif type(message) is Attitude:
-                sensors.attitudes.add(source, time, message, now)
-            elif type(message) is Gimbal and sensors.only_camera and message.camera is None:
-                sensors.only_camera.add_gimbal(source, time, message, now)
+                attitudes.add(source, time, message, now)
+            elif type(message) is Gimbal and only_camera and message.camera is None:
+                only_camera.add_gimbal(source, time, message, now)
             elif type(message) is Position:
                 sensors.positions.add(source, time, message, now)
                 self.waiting.add_epoch(time, source, message)

@@ -1,16 +1,17 @@
 """How the body was turned at an instant. Heading and tilt may come from different instruments."""
 
 import math
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from drivers.messages import Attitude
 from fusion.alignment import turns
 from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
 from fusion.alignment.holding import Holding
 from fusion.alignment.position import SITE
-from fusion.alignment.series import Patience, Series, Span, Uncovered
+from fusion.alignment.series import Patience, Series, Uncovered
 from fusion.config import Config
-from fusion.geodesy.algebra import ZERO, Quat, Vec, euler_of, quaternion_of
+from fusion.geodesy.algebra import IDENTITY, ZERO, Quat, Vec, euler_of, quaternion_of
 from fusion.geodesy.evaluate import RAD
 from fusion.geolocation.budget import GIMBAL_TILT_DEG, GIMBAL_YAW_DEG, TILT_DEG, YAW_DEG, sigma
 from fusion.geolocation.pose import Carried
@@ -18,40 +19,29 @@ from fusion.results import Refusal
 
 _RANK_YAW_DEG = 0.5  # an instrument that gives no figure is ranked as a gyro, ahead of a magnetic compass
 
-_Reading = tuple[Span[Attitude], Quat, float, float, Vec]
-"""The samples about an instant, and a Component's rotation, variance factor, interval and bend."""
+Angles = tuple[float | None, float | None, float | None]
+"""Yaw from 0 to 360, pitch and roll, each where it is known."""
 
 
-@dataclass(slots=True)
-class Component:
+class Component(Struct, gc=False):
     """Heading or tilt at an instant, within a rotation whose other part may be missing."""
 
     rotation: Quat
     sigma_rad: float
     unstated: bool
-    variance_factor: float
-    interval_s: float
-    bend_rad: Vec
-    unseen_rad: float
+    variance_factor: float = 1.0
+    interval_s: float = 0.0
+    bend_rad: Vec = ZERO
+    unseen_rad: float = 0.0
     carried: tuple[Carried, ...] = ()
 
 
-@dataclass(slots=True)
-class Orientation:
+class Orientation(Struct, gc=False):
     """For a part that is None, `missing` says why."""
 
     heading: Component | None
     tilt: Component | None
-    missing: str
-
-    def euler_deg(self) -> tuple[float | None, float | None, float | None]:
-        """Yaw from 0 to 360, pitch and roll."""
-        yaw = pitch = roll = None
-        if self.tilt:
-            yaw, pitch, roll = euler_of(math, *self.tilt.rotation)
-        if self.heading and (not self.tilt or self.heading.rotation is not self.tilt.rotation):
-            yaw = euler_of(math, *self.heading.rotation)[0]
-        return yaw % 360.0 if self.heading and yaw is not None else None, pitch, roll
+    missing: str = ""
 
     def ned_from_body(self) -> Quat:
         """Raises Refusal unless both parts are known."""
@@ -59,13 +49,13 @@ class Orientation:
             raise Refusal("no_attitude", self.missing)
         if self.heading.rotation is self.tilt.rotation:
             return self.heading.rotation
-        return quaternion_of(math, *self.euler_deg())
+        return quaternion_of(math, *_euler_deg(self.heading.rotation, self.tilt.rotation))
 
     def ned_from_level(self) -> Quat:
         """Raises Refusal unless the heading is known."""
         if not self.heading:
             raise Refusal("no_attitude", self.missing)
-        return quaternion_of(math, self.euler_deg()[0], 0.0, 0.0)
+        return quaternion_of(math, _euler_deg(self.heading.rotation, None)[0], 0.0, 0.0)
 
 
 class Attitudes:
@@ -79,6 +69,12 @@ class Attitudes:
             lambda m: (m.sigma_yaw_deg or _RANK_YAW_DEG) * (1.01 if m.pitch_deg is None else 1)
         )
         self._tilts = Choice[Attitude](lambda m: m.sigma_tilt_deg or TILT_DEG)
+        errors = config.errors
+        self.nominal = Orientation(
+            Component(IDENTITY, sigma(errors.yaw_deg, None, GIMBAL_YAW_DEG) * RAD, errors.yaw_deg is None),
+            Component(IDENTITY, sigma(errors.tilt_deg, None, GIMBAL_TILT_DEG) * RAD, errors.tilt_deg is None),
+        )
+        """The errors to assume for a gimbal that finds north and level by itself."""
         if config.site:
             self.add(SITE, -math.inf, Attitude(*config.site.ypr_deg))
 
@@ -93,69 +89,68 @@ class Attitudes:
         return {source for source, *_ in self._feeds}
 
     def add(self, source: str, time: float, message: Attitude, arrival: float | None = None) -> None:
-        has_heading, has_tilt = (
-            message.yaw_deg is not None,
-            message.pitch_deg is not None and message.roll_deg is not None,
-        )
-        key = source, message.instrument, has_heading, has_tilt
-        if (series := self._feeds.get(key)) is None:
-            if len(self._feeds) == MAX_INSTRUMENTS:
-                return
-            kind = Holding if self._config.site else Series
-            series = self._feeds[key] = kind(self._config.timing, _movement, self._difference)
-            if has_heading:
-                self._headings.enrol(key, series)
-            if has_tilt:
-                self._tilts.enrol(key, series)
-        series.add(time, message, arrival)
+        has_tilt = message.pitch_deg is not None and message.roll_deg is not None
+        key = source, message.instrument, message.yaw_deg is not None, has_tilt
+        if series := self._feeds.get(key) or self._enrol(key):
+            series.add(time, message, arrival)
 
     def at(self, time: float, patience: Patience, with_tilt: bool = True) -> Orientation:
         """Raises NotYet."""
-        errors, found = self._config.errors, Orientation(None, None, "")
         headings, tilts = self._headings.at(time, patience), self._tilts.at(time, patience) if with_tilt else None
-        if reading := self._read(headings, time, patience, found, "heading"):
-            first, second = reading[0].first, reading[0].second
-            own_deg = max(first.sigma_yaw_deg or 0.0, second.sigma_yaw_deg or 0.0)
-            sigma_deg = sigma(errors.yaw_deg, own_deg, YAW_DEG, first.degraded or second.degraded)
-            found.heading = self._component(reading, sigma_deg * RAD, errors.yaw_deg is None and not own_deg, True)
-        if with_tilt and (tilts is not headings or not reading):
-            reading = self._read(tilts, time, patience, found, "tilt")
-        if with_tilt and reading:
-            first, second = reading[0].first, reading[0].second
-            own_deg = max(first.sigma_tilt_deg or 0.0, second.sigma_tilt_deg or 0.0)
-            sigma_deg = sigma(errors.tilt_deg, own_deg, TILT_DEG, first.degraded or second.degraded)
-            found.tilt = self._component(reading, sigma_deg * RAD, errors.tilt_deg is None and not own_deg, False)
+        found = self._read(headings, time, patience, "heading")
+        if not with_tilt:
+            found.tilt = None
+        elif tilts is not headings:
+            other = self._read(tilts, time, patience, "tilt")
+            found.tilt, found.missing = other.tilt, found.missing or other.missing
         return found
 
-    def nominal(self) -> Orientation:
-        """The errors to assume for a gimbal that finds north and level by itself."""
-        errors, level = self._config.errors, (1.0, 0.0, 0.0, 0.0)
-        heading, tilt = (
-            Component(level, sigma(stated, None, default) * RAD, stated is None, 1.0, 0.0, ZERO, 0.0)
-            for stated, default in ((errors.yaw_deg, GIMBAL_YAW_DEG), (errors.tilt_deg, GIMBAL_TILT_DEG))
-        )
-        return Orientation(heading, tilt, "")
+    def euler_deg(self, time: float, patience: Patience) -> Angles:
+        """The angles alone, without their errors. Raises NotYet."""
+        headings, tilts = self._headings.at(time, patience), self._tilts.at(time, patience)
+        heading = self._rotation_at(headings, time, patience)
+        return _euler_deg(heading, heading if tilts is headings else self._rotation_at(tilts, time, patience))
 
-    def _read(
-        self, series: Series[Attitude] | None, time: float, patience: Patience, found: Orientation, part: str
-    ) -> _Reading | None:
-        """None is noted in `found`."""
+    def _enrol(self, key: tuple[str, str, bool, bool]) -> Series[Attitude] | None:
+        if len(self._feeds) == MAX_INSTRUMENTS:
+            return None
+        kind, (*_, has_heading, has_tilt) = Holding if self._config.site else Series, key
+        series = self._feeds[key] = kind(self._config.timing, _movement, self._difference)
+        if has_heading:
+            self._headings.enrol(key, series)
+        if has_tilt:
+            self._tilts.enrol(key, series)
+        return series
+
+    def _read(self, series: Series[Attitude] | None, time: float, patience: Patience, part: str) -> Orientation:
+        """As if the instrument gave both parts."""
         series = series or Series(self._config.timing)
         try:
             span = series.span(time, patience)
         except Uncovered as why:
-            found.missing = found.missing or f"no {part} for this instant: {why}"
-            return None
+            return Orientation(None, None, f"no {part} for this instant: {why}")
+        errors, first, second = self._config.errors, span.first, span.second
+        own_yaw_deg = max(first.sigma_yaw_deg or 0.0, second.sigma_yaw_deg or 0.0)
+        own_tilt_deg = max(first.sigma_tilt_deg or 0.0, second.sigma_tilt_deg or 0.0)
+        degraded = first.degraded or second.degraded
+        yaw_rad = sigma(errors.yaw_deg, own_yaw_deg, YAW_DEG, degraded) * RAD
+        tilt_rad = sigma(errors.tilt_deg, own_tilt_deg, TILT_DEG, degraded) * RAD
         rotation, bend_rad = turns.interpolate(span, self._rotation)
-        factor = span.variance_factor(self._config.errors.correlation_s)
-        interval_s = span.length_s or series.interval_near_s(time)
-        return span, rotation, factor, interval_s, bend_rad
+        factor, interval_s = span.variance_factor(errors.correlation_s), span.length_s or series.interval_near_s(time)
+        heading = Component(rotation, yaw_rad, errors.yaw_deg is None and not own_yaw_deg, factor, interval_s, bend_rad)
+        tilt = Component(rotation, tilt_rad, errors.tilt_deg is None and not own_tilt_deg, factor, interval_s, bend_rad)
+        if span.third is None:
+            unseen = span.unseen(turns.UNSEEN_TURN_RAD_S2, tilt_rad, yaw_rad, errors.correlation_s)
+            for each, unseen_rad in zip((tilt, heading), unseen, strict=True):
+                each.unseen_rad, each.carried = unseen_rad, span.carried(0.0, unseen_rad**2)
+        return Orientation(heading, tilt)
 
-    def _component(self, reading: _Reading, sigma_rad: float, unstated: bool, vertical: bool) -> Component:
-        span, rotation, factor, interval_s, bend_rad = reading
-        unseen_rad = span.unseen(turns.UNSEEN_TURN_RAD_S2, sigma_rad, self._config.errors.correlation_s, vertical)
-        carried = span.carried(0.0, unseen_rad**2)
-        return Component(rotation, sigma_rad, unstated, factor, interval_s, bend_rad, unseen_rad, carried)
+    def _rotation_at(self, series: Series[Attitude] | None, time: float, patience: Patience) -> Quat | None:
+        try:
+            span = (series or Series(self._config.timing)).span(time, patience)
+        except Uncovered:
+            return None
+        return turns.interpolate(span, self._rotation, with_bend=False)[0]
 
     def _difference(self, one: Attitude, other: Attitude) -> Vec:
         return turns.between(self._rotation(one), self._rotation(other))
@@ -163,6 +158,13 @@ class Attitudes:
     def _rotation(self, message: Attitude) -> Quat:
         yaw_deg = (message.yaw_deg or 0.0) + self._config.platform.heading_offset_deg
         return quaternion_of(math, yaw_deg, message.pitch_deg or 0.0, message.roll_deg or 0.0)
+
+
+def _euler_deg(heading: Quat | None, tilt: Quat | None) -> Angles:
+    yaw, pitch, roll = euler_of(math, *tilt) if tilt else (0.0, None, None)
+    if heading and heading is not tilt:
+        yaw = euler_of(math, *heading)[0]
+    return yaw % 360.0 if heading else None, pitch, roll
 
 
 def _movement(one: Attitude, other: Attitude) -> float:

@@ -1,9 +1,11 @@
 """A camera's pose at an instant, from its own samples and the vehicle's."""
 
 import bisect
+import functools
 import math
 from collections import deque
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from drivers.messages import Gimbal, Joint, Range
 from fusion.alignment import turns
@@ -22,12 +24,12 @@ from fusion.geodesy.algebra import (
     Vec,
     add,
     apply_inverse,
+    conjugate,
     matrix_of,
     quaternion_of,
     rotate,
     scale,
     sub,
-    transpose,
 )
 from fusion.geodesy.chain import origin_of_antenna
 from fusion.geodesy.ellipsoid import ned_axes, to_geodetic
@@ -39,12 +41,12 @@ from fusion.results import Refusal
 
 _LEAST_CORRELATION_S = 1e-3
 _NO_LAGS = (0.0, 0.0)
+_unstated = functools.cache(Unstated)
 # Rates are differences over these times: long against the samples' noise, and short against a gimbal's swing.
 _TURN_REACH_S, _MOVE_REACH_S, _OLDEST_SAMPLE_S = 0.095, 0.5, 0.3
 
 
-@dataclass(slots=True)
-class _Aim:
+class _Aim(Struct, gc=False):
     """Vectors are in NED."""
 
     lens: Vec
@@ -67,6 +69,11 @@ class CameraState:
         """Whether those are uncertain, so that each pose needs its rates."""
         self._config, self._positions, self._attitudes = config, positions, attitudes
         self._jitter_s = jitter_s(config.errors)
+        self._least_s = max(config.errors.correlation_s, _LEAST_CORRELATION_S)
+        if config.site and self._least_s == Errors().correlation_s:
+            self._least_s = self._compass_s = SITE_S
+        else:
+            self._compass_s = min(self._least_s, COMPASS_S)
         self._ned_from_own_north = quaternion_of(math, config.platform.heading_offset_deg, 0.0, 0.0)
         self._recent: deque[Sample] = deque(maxlen=64)
         self._clock: GimbalClock | None = None
@@ -217,8 +224,8 @@ class CameraState:
         """Whose errors turn the line of sight. A stabilised gimbal has its own level, and perhaps its own north."""
         if found and kind in ("body", "none"):
             return found
-        own = self._attitudes.nominal()
-        return Orientation(found.heading, own.tilt, "") if found and kind == "level" else own
+        own = self._attitudes.nominal
+        return Orientation(found.heading, own.tilt) if found and kind == "level" else own
 
     def _aim_gimbal(self, ned_from_body: Quat, ned_from_base: Quat, span: Span[Gimbal] | None) -> _Aim:
         if span is None:
@@ -227,17 +234,15 @@ class CameraState:
         noise_rad, level_rad, upright_rad = self._joint_errors_rad(span)
         sigma_rad, azimuth = math.hypot(noise_rad, level_rad), (span.first.az_deg or 0.0) * RAD
         angle_errors = [
-            bend_rad,
-            (0.0, 0.0, math.hypot(noise_rad, upright_rad)),
-            (-sigma_rad * math.sin(azimuth), sigma_rad * math.cos(azimuth), 0.0),
+            rotate(ned_from_base, bend_rad),
+            rotate(ned_from_base, (0.0, 0.0, math.hypot(noise_rad, upright_rad))),
+            rotate(ned_from_base, (-sigma_rad * math.sin(azimuth), sigma_rad * math.cos(azimuth), 0.0)),
         ]
         if span.first.roll_deg is not None:
-            angle_errors.append(rotate(base_from_gimbal, (sigma_rad, 0.0, 0.0)))
-        return _Aim(
-            *self.rig.aim(ned_from_body, ned_from_base, base_from_gimbal),
-            [rotate(ned_from_base, t) for t in angle_errors],
-            span.carried(0.0, level_rad**2 + upright_rad**2),
-        )
+            angle_errors.append(rotate(ned_from_base, rotate(base_from_gimbal, (sigma_rad, 0.0, 0.0))))
+        lens, ned_from_camera = self.rig.aim(ned_from_body, ned_from_base, base_from_gimbal)
+        carried = span.carried(0.0, level_rad * level_rad + upright_rad * upright_rad)
+        return _Aim(lens, ned_from_camera, angle_errors, carried)
 
     def _aim_chain(self, ned_from_body: Quat, gimbal: Span[Gimbal] | None, time: float, patience: Patience) -> _Aim:
         """Each joint is interpolated by itself, the short way round."""
@@ -264,11 +269,8 @@ class CameraState:
     def _joint_errors_rad(self, span: Span[T]) -> Vec:
         """Its noise, and the line's own error about a level axis and about the vertical."""
         sigma_rad = self._config.errors.gimbal_deg * RAD
-        return (
-            sigma_rad * math.sqrt(span.variance_factor(0.0)),
-            span.unseen(turns.UNSEEN_TURN_RAD_S2, sigma_rad, 0.0),
-            span.unseen(turns.UNSEEN_TURN_RAD_S2, sigma_rad, 0.0, vertical=True),
-        )
+        level_rad, upright_rad = span.unseen(turns.UNSEEN_TURN_RAD_S2, sigma_rad, sigma_rad, 0.0)
+        return sigma_rad * math.sqrt(span.variance_factor(0.0)), level_rad, upright_rad
 
     def _place(
         self, time: float, place: AntennaPosition, steering: Orientation, ned_from_body: Quat, aim: _Aim, on_mount: bool
@@ -290,23 +292,16 @@ class CameraState:
         # Near a pole, an error in the position is also an error in which way north lies.
         from_axis_m = math.hypot(place.ecef[0], place.ecef[1])
         north_error_rad = min(abs(down[2]) * place.horizontal_m / max(from_axis_m, 1e-3), 1.0)
-        # Even white noise lasts from one sample to the next, once it is interpolated.
-        least_s = max(self._config.errors.correlation_s, _LEAST_CORRELATION_S)
-        if site := self._config.site and least_s == Errors().correlation_s:
-            least_s = SITE_S
         shared = Shared(
             place.horizontal_m,
             place.vertical_m,
             tilt.sigma_rad,
             math.hypot(heading.sigma_rad, north_error_rad if north_error_rad > 1e-5 else 0.0),
-            max(least_s, 0.00075 * round(1000 * min(place.interval_s, 2.0))),
-            max(
-                min(least_s, COMPASS_S) if heading.unstated and not site else least_s,
-                0.00075 * round(1000 * min(heading.interval_s, 2.0)),
-            ),
+            _lasting_s(self._least_s, place.interval_s),
+            _lasting_s(self._compass_s if heading.unstated else self._least_s, heading.interval_s),
         )
-        forward, right, below = transpose(matrix_of(aim.ned_from_camera))
-        return Pose(
+        forward, right, below = matrix_of(conjugate(aim.ned_from_camera))
+        pose = Pose(
             time,
             self.rig,
             add(place.ecef, apply_inverse(axes, sub(aim.lens, arm))),
@@ -319,13 +314,19 @@ class CameraState:
             [apply_inverse(axes, turn) for turn in angle_errors if turn != ZERO],
             position_errors,
             self._zooms.at(time),
-            Unstated(place.height_unstated, tilt.unstated, heading.unstated),
+            _unstated(place.height_unstated, tilt.unstated, heading.unstated),
             on_mount,
             self.rig.config.focal_scale,
             self.rig.config.aspect_scale,
             self.rig.config.range_scale,
-            carried=place.carried + heading.carried + tilt.carried + aim.carried,
         )
+        pose.carried = place.carried + heading.carried + tilt.carried + aim.carried
+        return pose
+
+
+def _lasting_s(least_s: float, interval_s: float) -> float:
+    """How long an error lasts. Even white noise lasts from one sample to the next, once it is interpolated."""
+    return least_s if interval_s < least_s else max(least_s, 0.00075 * round(1000 * min(interval_s, 2.0)))
 
 
 def _span(series: Series[T], time: float, patience: Patience, what: str) -> Span[T]:

@@ -1,7 +1,8 @@
 """Where the GPS antenna was at an instant."""
 
 import math
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from drivers.messages import Position
 from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
@@ -22,20 +23,20 @@ _RESTING_M = 1.0  # a parked receiver wanders less in two seconds
 SITE = "[site]"
 
 
-@dataclass(slots=True)
-class _Sample:
+class _Sample(Struct, gc=False):
     time: float
     ecef: Vec
     message: Position
     antenna_m: Vec
+    sigmas_m: tuple[float, float]
+    """Horizontal and vertical."""
     suspect: bool = False
     """It jumped, and no later sample has yet said whether the jump was real."""
     step: bool = False
     """It jumped, and the next one agreed. Nothing is interpolated across it."""
 
 
-@dataclass(slots=True)
-class AntennaPosition:
+class AntennaPosition(Struct, gc=False):
     """The antenna at an instant. `variance_factor` scales the sigmas' squares for this instant."""
 
     ecef: Vec
@@ -98,7 +99,9 @@ class Positions:
             self._solid.enrol(key, self._kind(self._config.timing, _movement, _difference, least_gap_s=1.0))
         own_antenna_m = self._config.source[source].antenna_m if source in self._config.source else None
         ecef = to_ecef(math, message.lat_deg, message.lon_deg, hae_m)
-        sample = _Sample(time, ecef, message, own_antenna_m or self._config.platform.gps_antenna_m)
+        sample = _Sample(
+            time, ecef, message, own_antenna_m or self._config.platform.gps_antenna_m, self._sigmas(message)
+        )
         self._screen(self._solid.feeds[key], sample)
         self._solid.feeds[key].add(time, sample, arrival)
 
@@ -123,11 +126,10 @@ class Positions:
         step, bend_m = sub(second.ecef, first.ecef), ZERO
         if span.third is not None and not (first.step or span.third.suspect or span.third.step):
             bend_m = scale(sub(span.third.ecef, along(first.ecef, step, span.third_weight)), span.bend)
-        horizontal_m, vertical_m = max(self._sigmas(first.message), self._sigmas(second.message))
+        horizontal_m, vertical_m = max(first.sigmas_m, second.sigmas_m)
         low, high = first.message.above_takeoff_m, second.message.above_takeoff_m
         correlation_s = self._config.errors.correlation_s
-        level_m = span.unseen(_UNSEEN_MPS2, horizontal_m, correlation_s)
-        upright_m = span.unseen(_UNSEEN_MPS2, vertical_m, correlation_s, vertical=True)
+        level_m, upright_m = span.unseen(_UNSEEN_MPS2, horizontal_m, vertical_m, correlation_s)
         return AntennaPosition(
             along(first.ecef, step, span.weight),
             first.antenna_m,
@@ -139,7 +141,7 @@ class Positions:
             (level_m, upright_m),
             self._config.errors.vertical_m is None and not first.message.sigma_vertical_m,
             low if low is None or high is None else low + span.weight * (high - low),
-            span.carried(level_m**2 + upright_m**2, 0.0),
+            span.carried(level_m * level_m + upright_m * upright_m, 0.0),
         )
 
     def _sigmas(self, message: Position) -> tuple[float, float]:
@@ -175,7 +177,7 @@ class Positions:
             return None
         reach, correlation_s = after_s / before_s, self._config.errors.correlation_s
         fresh = -math.expm1(-max(before_s, after_s) / correlation_s) if correlation_s else 1.0
-        noise_m = max(self._sigmas(new.message)) * math.sqrt(2 * fresh * (1 + reach + reach * reach))
+        noise_m = max(new.sigmas_m) * math.sqrt(2 * fresh * (1 + reach + reach * reach))
         allowed_m = _JUMP_M * max(reach, 1) + 5 * noise_m + 0.5 * _HARDEST_MPS2 * after_s * (before_s + after_s)
         return math.dist(new.ecef, along(old.ecef, sub(old.ecef, older.ecef), reach)) > allowed_m
 

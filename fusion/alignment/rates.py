@@ -3,19 +3,10 @@
 import math
 from typing import NamedTuple
 
-from fusion.geodesy.algebra import (
-    ZERO,
-    Quat,
-    Vec,
-    add,
-    apply_inverse,
-    compose,
-    conjugate,
-    dot,
-    rotation_vector,
-    scale,
-    sub,
-)
+from msgspec import Struct
+
+from fusion.alignment.turns import between
+from fusion.geodesy.algebra import ZERO, Quat, Vec, add, apply_inverse, dot, scale, sub
 from fusion.geolocation.pose import Pose, Rates
 
 _SIGNIFICANT = 3.0  # sigmas; a rate below this is taken for noise
@@ -29,7 +20,7 @@ class GimbalClock(NamedTuple):
     dates_attitude: bool
 
 
-class Sample(NamedTuple):
+class Sample(Struct, gc=False):
     time: float
     lens: Vec
     ned_from_camera: Quat
@@ -49,8 +40,8 @@ def rates_between(
     (first, last), axes, shared = turning, pose.ned_from_ecef, pose.shared
     turn_s, move_s = last.time - first.time, moving[1].time - moving[0].time
     travel = sub(moving[1].lens, moving[0].lens)
-    turn = rotation_vector(compose(last.ned_from_camera, conjugate(first.ned_from_camera)))
-    base = rotation_vector(compose(last.ned_from_base, conjugate(first.ned_from_base))) if clock else ZERO
+    turn = between(first.ned_from_camera, last.ned_from_camera)
+    base = between(first.ned_from_base, last.ned_from_base) if clock else ZERO
     gimbal = sub(turn, base)
     if gimbal_rad is not None:
         attitude_rad2 = max(shared[2:4]) ** 2 * -math.expm1(-turn_s / shared.attitude_s)

@@ -58,8 +58,7 @@ class Sensors:
         """None for an instrument that is not the one in use. Raises NotYet."""
         if not self.positions.speaks(source, time, message, patience):
             return None
-        angles = self.attitudes.at(time, patience).euler_deg() if self.attitudes.heard() else (None, None, None)
-        yaw, pitch, roll = (None if angle is None else rounded(angle, 1e6) for angle in angles)
+        yaw, pitch, roll = self.attitudes.euler_deg(time, patience) if self.attitudes.heard() else (None, None, None)
         hae_m = self.positions.height_m(message)
         return Platform(
             time=time,
@@ -67,7 +66,7 @@ class Sensors:
             lon_deg=rounded(message.lon_deg if message.lon_deg <= 180 else wrap_180(message.lon_deg), 1e10),
             hae_m=None if hae_m is None else rounded(hae_m),
             msl_m=None if hae_m is None else rounded(hae_m - separation(math, message.lat_deg, message.lon_deg)),
-            yaw_deg=yaw and yaw % 360,
-            pitch_deg=pitch,
-            roll_deg=roll,
+            yaw_deg=None if yaw is None else rounded(yaw, 1e6) % 360,
+            pitch_deg=None if pitch is None else rounded(pitch, 1e6),
+            roll_deg=None if roll is None else rounded(roll, 1e6),
         )

@@ -4,9 +4,10 @@ import bisect
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import Enum
 from typing import Generic, NamedTuple, TypeVar
+
+from msgspec import Struct
 
 from fusion.alignment.backtest import Backtest, Misses
 from fusion.config.schema import Timing
@@ -49,8 +50,7 @@ class Forecast(NamedTuple):
     misses: Misses
 
 
-@dataclass(slots=True)
-class Span(Generic[T]):
+class Span(Struct, Generic[T], gc=False):
     """The instant is at `weight` on the line from `first` (0) to `second` (1); past 1 it has a `forecast`.
 
     Between the two, `third` is one more sample nearby, at `third_weight`. How far it misses the line, times
@@ -76,23 +76,26 @@ class Span(Generic[T]):
             return 1.0
         return 1.0 - 2.0 * self.weight * (1.0 - self.weight) * _fresh(self.length_s, correlation_s)
 
-    def unseen(self, acceleration: float, sigma: float, correlation_s: float, vertical: bool = False) -> float:
-        """The one-sigma error of the line on one axis, where no third sample shows it.
+    def unseen(self, acceleration: float, level: float, vertical: float, correlation_s: float) -> tuple[float, float]:
+        """The line's one-sigma error on each level axis and on the vertical, where no third sample shows it.
 
         Past the last sample, that is learned from the line's misses. Until then it is assumed from an
-        `acceleration`, and from the instrument's stated error.
+        `acceleration`, and from the instrument's stated errors on those axes.
         """
         if self.third is not None:
-            return 0.0
+            return 0.0, 0.0
         lever = abs(self.weight * (self.weight - 1))
         assumed = 0.0 if self.resting else 0.5 * acceleration * lever * self.length_s**2
         if not self.forecast:
-            return assumed
-        misses, variance = self.forecast.misses, sigma * sigma
-        noise = (1 if vertical else 2) * variance * _fresh(misses.reach_s, correlation_s)
-        learned = misses.variance(vertical, self.forecast.ahead_s, noise)
-        prior = assumed * assumed + 2 * lever * variance * _fresh(self.length_s, correlation_s)
-        return math.sqrt(learned + (1 - misses.weight) * prior)
+            return assumed, assumed
+        ahead_s, misses = self.forecast.ahead_s, self.forecast.misses
+        white, magnified = _fresh(misses.reach_s, correlation_s), 2 * lever * _fresh(self.length_s, correlation_s)
+        on_level, upright = (
+            misses.variance(axis, ahead_s, axes * white * sigma**2)
+            + (1 - misses.weight) * (assumed**2 + magnified * sigma**2)
+            for axis, axes, sigma in ((0, 2, level), (1, 1, vertical))
+        )
+        return math.sqrt(on_level), math.sqrt(upright)
 
     def carried(self, added_m2: float, added_rad2: float) -> tuple[Carried, ...]:
         """For a pose, if the instant is past the last sample."""
@@ -190,10 +193,11 @@ class Series(Generic[T]):
         """Raises NotYet or Uncovered."""
         times = self.times
         index = bisect.bisect_left(times, time - SAME_INSTANT_S)
-        if index < len(times) and times[index] - time <= SAME_INSTANT_S:
-            return Span(self.samples[index], self.samples[index])
-        if 0 < index < len(times) and self._bridges(index):
-            return self._line(index - 1, index, time)
+        if index < len(times):
+            if times[index] - time <= SAME_INSTANT_S:
+                return Span(self.samples[index], self.samples[index])
+            if index and self._bridges(index):
+                return self._line(index - 1, index, time)
         if patience is Patience.WAIT:
             raise NotYet
         if not times:
@@ -231,18 +235,17 @@ class Series(Generic[T]):
 
     def _line(self, first: int, second: int, time: float) -> Span[T]:
         times, samples = self.times, self.samples
-        length_s = times[second] - times[first]
-        span = Span(samples[first], samples[second], (time - times[first]) / length_s, length_s)
-        third = bisect.bisect_right(times, times[first] - 0.3 * length_s, 0, first) - 1
-        if third < 0 or times[first] - times[third] > 4 * length_s:
+        start = times[first]
+        length_s = times[second] - start
+        weight = (time - start) / length_s
+        third = bisect.bisect_right(times, start - 0.3 * length_s, 0, first) - 1
+        if third < 0 or start - times[third] > 4 * length_s:
             third = bisect.bisect_left(times, times[second] + 0.3 * length_s, second + 1)
-        if third < len(times) and abs(times[third] - times[first]) <= 5 * length_s:
-            span.third, span.third_weight = samples[third], (times[third] - times[first]) / length_s
-        if span.third is None:
-            if self._rests(second, _STILL_S, 0.0):
-                return Span(samples[second], samples[second])
-            span.resting = self._rests(second, _RESTING_S, 1.0)
-        return span
+        if third < len(times) and abs(apart_s := times[third] - start) <= 5 * length_s:
+            return Span(samples[first], samples[second], weight, length_s, samples[third], apart_s / length_s)
+        if self._rests(second, _STILL_S, 0.0):
+            return Span(samples[second], samples[second])
+        return Span(samples[first], samples[second], weight, length_s, resting=self._rests(second, _RESTING_S, 1.0))
 
     def _rests(self, last: int, duration_s: float, most: float) -> bool:
         """Judged by up to five samples, the oldest first, so that a moving instrument costs one comparison."""

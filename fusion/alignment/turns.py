@@ -5,17 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from fusion.alignment.series import Span
-from fusion.geodesy.algebra import (
-    ZERO,
-    Quat,
-    Vec,
-    along,
-    compose,
-    conjugate,
-    from_rotation_vector,
-    rotation_vector,
-    scale,
-)
+from fusion.geodesy.algebra import ZERO, Quat, Vec, compose, from_rotation_vector, rotation_vector
 
 T = TypeVar("T")
 
@@ -31,19 +21,30 @@ def movement(*pairs_deg: tuple[float | None, float | None]) -> float:
 
 
 def between(one: Quat, other: Quat) -> Vec:
-    """The turn from one rotation to another, as a rotation vector in their parent frame."""
-    return rotation_vector(compose(other, conjugate(one)))
+    """The turn from one rotation to another, as a rotation vector in their parent frame.
+
+    It is `compose(other, conjugate(one))` written out, as every pose takes four of them.
+    """
+    aw, ax, ay, az = other
+    bw, bx, by, bz = one
+    return rotation_vector(
+        (
+            aw * bw + ax * bx + ay * by + az * bz,
+            ax * bw - aw * bx - ay * bz + az * by,
+            ax * bz - aw * by + ay * bw - az * bx,
+            ay * bx - (aw * bz + ax * by) + az * bw,
+        )
+    )
 
 
-def interpolate(span: Span[T], rotation: Callable[[T], Quat]) -> tuple[Quat, Vec]:
+def interpolate(span: Span[T], rotation: Callable[[T], Quat], with_bend: bool = True) -> tuple[Quat, Vec]:
     """The rotation at the instant, and the likely error of a steady turn as a rotation vector in the parent frame."""
     first = rotation(span.first)
     if not span.length_s:
         return first, ZERO
-    back = conjugate(first)
-    step = rotation_vector(compose(rotation(span.second), back))
-    turned = compose(from_rotation_vector(scale(step, span.weight)), first)
-    if span.third is None:
+    (x, y, z), weight = between(first, rotation(span.second)), span.weight
+    turned = compose(from_rotation_vector((x * weight, y * weight, z * weight)), first)
+    if span.third is None or not with_bend:
         return turned, ZERO
-    miss = along(rotation_vector(compose(rotation(span.third), back)), step, -span.third_weight)
-    return turned, scale(miss, span.bend)
+    (u, v, w), reach, bend = between(first, rotation(span.third)), span.third_weight, span.bend
+    return turned, ((u - reach * x) * bend, (v - reach * y) * bend, (w - reach * z) * bend)

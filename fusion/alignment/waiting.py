@@ -4,9 +4,10 @@ import bisect
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import NamedTuple, TypeAlias
+
+from msgspec import Struct, field
 
 from drivers.messages import Observation, Position, Range
 from fusion.alignment.camera import CameraState
@@ -42,7 +43,7 @@ class Frame(NamedTuple):
     whole: bool = False
 
 
-class Epoch(NamedTuple):
+class Epoch(Struct):
     """The vehicle's position. `frames_due` is the time that the cameras should have reached, if any has spoken."""
 
     platform: Platform
@@ -52,16 +53,14 @@ class Epoch(NamedTuple):
 Aligned: TypeAlias = Frame | Epoch | Rejected
 
 
-@dataclass(slots=True, eq=False)
-class _OpenEpoch:
+class _OpenEpoch(Struct, eq=False):
     time: float
     deadline: float
     source: str
     message: Position
 
 
-@dataclass(slots=True, eq=False)
-class _OpenFrame:
+class _OpenFrame(Struct, eq=False):
     time: float
     deadline: float
     camera: CameraState
@@ -74,7 +73,7 @@ class _OpenFrame:
     unranged: list[Observation] = field(default_factory=list)
 
 
-class LastFrame(NamedTuple):
+class LastFrame(Struct):
     time: float
     arrival: float
     behind_gps_s: float
@@ -108,14 +107,14 @@ class Waiting:
         return [item.deadline for item in self._items] + [frame.whole_at for frame in self._frames.values()]
 
     def add_epoch(self, time: float, source: str, message: Position) -> None:
-        bisect.insort(self._items, _OpenEpoch(time, self._deadline(), source, message), key=_TIME)
+        self._queue(_OpenEpoch(time, self._deadline(), source, message))
 
     def add_sighting(self, time: float, camera: CameraState, sighting: Sighting) -> None:
         """Raises Refusal."""
         key = camera.rig.name, time
         if (frame := self._frames.get(key)) is None:
             frame = self._frames[key] = _OpenFrame(time, self._deadline(), camera)
-            bisect.insort(self._items, frame, key=_TIME)
+            self._queue(frame)
         if frame.count >= (limit := self._config.limits.objects_per_frame):
             raise Refusal("over_limit", f"more than {limit} objects in one frame (limits.objects_per_frame)")
         frame.count += 1
@@ -163,6 +162,12 @@ class Waiting:
         del self._items[:count]
         for _, batch in itertools.groupby(items, lambda item: item.time // BATCH_S):
             yield [aligned for item in batch for aligned in self._close(item, patience)]
+
+    def _queue(self, item: _OpenEpoch | _OpenFrame) -> None:
+        if self._items and item.time < self._items[-1].time:
+            bisect.insort(self._items, item, key=_TIME)
+        else:
+            self._items.append(item)
 
     def _needs_no_shot(self, camera: CameraState, time: float) -> bool:
         """A camera whose laser has been quiet for a while is not waited on."""

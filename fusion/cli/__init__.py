@@ -17,10 +17,11 @@ def main() -> None:
     from drivers.extras import MissingExtra
     from drivers.logfile import UnreadableLog
     from fusion import logs
-    from fusion.cli.app import app
+    from fusion.cli.app import make_app
     from fusion.config import ConfigError
     from fusion.results import Refusal
 
+    app = make_app(next(iter(sys.argv[1:]), None))
     gc.freeze()
     gc.enable()
     logs.set_up()
@@ -34,6 +35,7 @@ def main() -> None:
         print("fusion:", *map(logs.printable, cause.splitlines()), sep="\n" if "\n" in cause else " ", file=sys.stderr)
         sys.exit(2 if isinstance(error, ConfigError) else 1)
     finally:
+        gc.freeze()  # or Python would search everything for cycles as it ends
         for stream in filter(None, (sys.stdout, sys.stderr)):
             try:
                 stream.flush()

@@ -1,17 +1,42 @@
 """The list of commands. Each imports what it needs when it runs, which keeps the start quick."""
 
+import importlib
 from typing import Annotated
 
 import typer
 
-from fusion.cli import calibrate, convert, fleet, live, places, replay, subscribe
+_COMMANDS = {
+    "demo": "live:demo",
+    "run": "live:run",
+    "replay": "replay:replay",
+    "watch": "subscribe:watch",
+    "fleet": "fleet:fleet",
+    "batch": "fleet:batch",
+    "check": "live:check",
+    "clear": "live:clear",
+    "calibrate": "calibrate:calibrate",
+    "schema": "subscribe:schema",
+    "map": "subscribe:live_map",
+    "convert": "convert:convert",
+    "measure": "places:measure",
+    "point": "places:point",
+    "crest": "places:crest",
+    "coverage": "places:coverage",
+}
+_CALCULATORS = ("convert", "places")  # their arguments may begin with a minus sign
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-
-def _summary(command: object) -> str:
-    """Unless it is given, the list of commands cuts it off."""
-    return (command.__doc__ or "").partition("\n")[0]
+def make_app(asked: str | None = None) -> typer.Typer:
+    """With the command that is asked for, or with all if that is none of them."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(fusion)
+    for name in [asked] if asked in _COMMANDS else _COMMANDS:
+        module, _, function = _COMMANDS[name].partition(":")
+        command = getattr(importlib.import_module(f"fusion.cli.{module}"), function)
+        summary = (command.__doc__ or "").partition("\n")[0]  # unless it is given, the list of commands cuts it off
+        settings = {"ignore_unknown_options": True} if module in _CALCULATORS else None
+        app.command(name, short_help=summary, context_settings=settings)(command)
+    return app
 
 
 def _show_version(asked: bool) -> None:
@@ -22,32 +47,7 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def fusion(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
 ) -> None:
     """Turns camera sightings into positions on Earth, tracks them, and publishes the tracks on MQTT."""
-
-
-for command in (
-    live.demo,
-    live.run,
-    replay.replay,
-    subscribe.watch,
-    fleet.fleet,
-    fleet.batch,
-    live.check,
-    live.clear,
-    calibrate.calibrate,
-    subscribe.schema,
-):
-    app.command(short_help=_summary(command))(command)
-app.command("map", short_help=_summary(subscribe.live_map))(subscribe.live_map)
-for calculator in (
-    convert.convert,
-    places.measure,
-    places.point,
-    places.crest,
-    places.coverage,
-):  # their arguments may begin with a minus sign
-    app.command(short_help=_summary(calculator), context_settings={"ignore_unknown_options": True})(calculator)

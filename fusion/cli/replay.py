@@ -28,7 +28,6 @@ from fusion.cli.common import (
     run_until_signal,
     say,
 )
-from fusion.cli.subscribe import until
 from fusion.config import ConfigError, load_config
 from fusion.config.schema import Cot, Mqtt, Terrain
 from fusion.results import Result
@@ -76,6 +75,7 @@ def replay(
     ] = None,
 ) -> None:
     """Replay logs or a recording."""
+    gc.set_threshold(100_000)  # the pipeline makes next to no cycles, and by default is searched for them often
     from fusion.exports.files import open_outputs
     from fusion.playback.plan import make_plan
     from fusion.playback.replay import Replay, window
@@ -99,7 +99,7 @@ def replay(
         run.summary.crop = pane.crop
         if theatre:
             run.tap, pane.on_results, theatre.pane = pane.keep, theatre.timeline.add_late, pane
-    gc.set_threshold(100_000)  # the pipeline makes next to no cycles, and by default is searched for them often
+    gc.freeze()  # what has been imported lasts to the end
     with reader_may_leave(), open_outputs(out or [], run.plan.inputs, run.summary) as formats, _progress() as show:
 
         def write(results: Sequence[Result]) -> None:
@@ -139,6 +139,7 @@ class _Theatre:
         )
 
     async def show(self, stop: "asyncio.Event", terrain: Terrain | None, out: list[str] | None) -> None:
+        from fusion.cli.subscribe import until
         from fusion.web.server import serve
 
         async with serve(

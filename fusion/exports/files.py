@@ -1,6 +1,7 @@
 """`--out`: picks each file's format by its extension, and leaves no half-written export."""
 
 import contextlib
+import importlib
 import itertools
 import os
 import sys
@@ -11,12 +12,7 @@ from typing import BinaryIO, Protocol
 import msgspec
 
 from fusion.config import ConfigError
-from fusion.exports.geojson import GeoJson
-from fusion.exports.gpx import Gpx
-from fusion.exports.kml import Kml
-from fusion.exports.report import Report
 from fusion.exports.summary import Summary
-from fusion.exports.table import Csv
 from fusion.results import Result
 
 
@@ -38,15 +34,19 @@ class JsonLines:
         pass
 
 
+def _imported_on_use(module: str, name: str) -> Callable[[BinaryIO], Format]:
+    return lambda file: getattr(importlib.import_module(f"fusion.exports.{module}"), name)(file)
+
+
 FORMATS: dict[str, Callable[[BinaryIO], Format]] = {
     ".jsonl": JsonLines,
     ".ndjson": JsonLines,
     ".json": JsonLines,
-    ".csv": Csv,
-    ".geojson": GeoJson,
-    ".kml": Kml,
-    ".gpx": Gpx,
-    ".html": Report,
+    ".csv": _imported_on_use("table", "Csv"),
+    ".geojson": _imported_on_use("geojson", "GeoJson"),
+    ".kml": _imported_on_use("kml", "Kml"),
+    ".gpx": _imported_on_use("gpx", "Gpx"),
+    ".html": _imported_on_use("report", "Report"),
 }
 
 

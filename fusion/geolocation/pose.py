@@ -2,13 +2,28 @@
 
 import dataclasses
 import math
+import operator
+import struct
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from drivers.messages import Gimbal, Range
-from fusion.geodesy.algebra import ZERO, Mat, Quat, Vec, add, apply, apply_inverse, cross, matrix_of, sub, transpose
+from fusion.geodesy.algebra import (
+    ZERO,
+    Mat,
+    Quat,
+    Vec,
+    add,
+    apply,
+    apply_inverse,
+    conjugate,
+    cross,
+    from_rotation_vector,
+    matrix_of,
+    sub,
+)
 from fusion.geodesy.evaluate import Array, Real
 from fusion.geodesy.lens import Lens
 from fusion.geolocation.budget import Unstated
@@ -17,16 +32,18 @@ from fusion.geolocation.corrections import (
     FOCAL,
     MOVES,
     POSE,
+    SHIFT,
     SLOTS,
     TIME,
+    TURN,
     CameraCorrections,
     Estimate,
-    inverse_rotation,
 )
 from fusion.geolocation.rig import Rig
 from fusion.results import Refusal
 
 _SCALES = np.eye(SLOTS)[-MOVES:] * (np.arange(MOVES) >= POSE.stop)[:, None]
+_COLUMNS = struct.Struct(f"{POSE.stop * FOCAL}d")  # NumPy takes packed floats twice as quickly as a list
 _ALL_NEW = (1.0, 1.0, 1.0, 1.0)
 
 
@@ -125,6 +142,10 @@ class Pose:
         return self.residual.raw if self.residual else self
 
 
+_FIELDS = operator.attrgetter(*(field.name for field in dataclasses.fields(Pose)))
+"""For a copy, which `dataclasses.replace` makes five times more slowly."""
+
+
 class Shot(NamedTuple):
     """A laser shot, and the pose at which it was fired."""
 
@@ -151,11 +172,13 @@ def design_of(pose: Pose) -> Array:
     """The moves of a camera (rows) that one unit of each slot (columns) makes."""
     north, east, down = axes = pose.ned_from_ecef
     (forward, right, below), rates, arm = pose.camera_from_ecef, pose.rates, sub(pose.lens, pose.antenna)
-    body = [apply_inverse(axes, axis) for axis in transpose(matrix_of(pose.ned_from_body))] if pose.on_mount else None
-    nose, wing, keel = body or (ZERO, ZERO, ZERO)
+    nose = wing = keel = ZERO
+    if pose.on_mount:
+        nose, wing, keel = matrix_of(conjugate(pose.ned_from_body))
+        nose, wing, keel = apply_inverse(axes, nose), apply_inverse(axes, wing), apply_inverse(axes, keel)
     clock_velocity, clock_turn = rates.by_clock
     # fmt: off
-    columns: list[float] = [
+    columns = _COLUMNS.pack(
         *north, *ZERO,  *east, *ZERO,  *down, *ZERO,
         *ZERO, *north,  *ZERO, *east,  *ZERO, *down,
         *ZERO, *down,  -down[0], -down[1], -down[2], *ZERO,
@@ -163,10 +186,10 @@ def design_of(pose: Pose) -> Array:
         *cross(arm, nose), *nose,  *cross(arm, wing), *wing,  *cross(arm, keel), *keel,
         *add(rates.velocity, cross(arm, rates.turn)), *rates.turn,
         *add(clock_velocity, cross(arm, clock_turn)), *clock_turn,
-    ]
+    )
     # fmt: on
     design: Array = _SCALES.copy()
-    design[POSE, :FOCAL] = np.array(columns).reshape(FOCAL, -1).T
+    design[POSE, :FOCAL] = np.frombuffer(columns).reshape(FOCAL, -1).T
     return design
 
 
@@ -182,23 +205,27 @@ def correct(pose: Pose, estimate: Estimate) -> Pose:
     camera, design, renewed = estimate.by_camera[pose.rig.name], design_of(pose), _ALL_NEW
     if estimate.since > -math.inf:
         position, attitude = kept_after(pose.time - estimate.since, pose.shared)
-        design[:, :3] *= position
-        design[:, 3:6] *= attitude
-        horizontal, vertical, tilt, yaw = (
-            1.0 - (kept * min(then / now, 1.0)) ** 2 if now else 1.0
-            for kept, then, now in zip(
-                (position, position, attitude, attitude), estimate.drift_sigmas, pose.shared, strict=False
-            )
+        design[SHIFT, :3] *= position
+        design[TURN, 3:6] *= attitude
+        (horizontal, vertical, tilt, yaw), now = estimate.drift_sigmas, pose.shared
+        renewed = (
+            _renewed(position, horizontal, now.horizontal_m),
+            _renewed(position, vertical, now.vertical_m),
+            _renewed(attitude, tilt, now.tilt_rad),
+            _renewed(attitude, yaw, now.yaw_rad),
         )
-        renewed = horizontal, vertical, tilt, yaw
     selected = design.dot(camera.select)
-    corrected = dataclasses.replace(pose)
+    corrected = Pose(*_FIELDS(pose))
     corrected.residual = Residual(
         pose, estimate, selected, selected.dot(estimate.column_covariance).dot(selected.T), renewed
     )
     if estimate.is_nonzero or pose.lags_s != camera.lags_s:
         _move(corrected, camera, design)
     return corrected
+
+
+def _renewed(kept: float, sigma_then: float, sigma_now: float) -> float:
+    return 1.0 - (kept * min(sigma_then / sigma_now, 1.0)) ** 2 if sigma_now else 1.0
 
 
 def _move(pose: Pose, camera: CameraCorrections, design: Array) -> None:
@@ -209,8 +236,9 @@ def _move(pose: Pose, camera: CameraCorrections, design: Array) -> None:
     about: Vec = turn[0], turn[1], turn[2]
     shift = add((x, y, z), cross(about, sub(pose.lens, pose.antenna)))
     pose.lens, pose.antenna = add(pose.lens, shift), add(pose.antenna, shift)
-    turned = camera.corrected_from_camera.dot(pose.camera_from_ecef).dot(inverse_rotation(about))
-    pose.camera_from_ecef = tuple(map(tuple, turned.tolist()))  # type: ignore[assignment]
+    turned = camera.corrected_from_camera.dot(pose.camera_from_ecef).tolist()
+    rotation = matrix_of(from_rotation_vector(about))
+    pose.camera_from_ecef = apply(rotation, turned[0]), apply(rotation, turned[1]), apply(rotation, turned[2])
     pose.focal_scale *= 1 + focal
     pose.aspect_scale *= 1 + aspect
     pose.range_scale *= 1 + ranges

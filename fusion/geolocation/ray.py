@@ -1,7 +1,7 @@
 """A line of sight, a point on it, and how each error moves that point (to first order, in ECEF)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import msgspec
 import numpy as np
@@ -128,24 +128,21 @@ class Point:
     """The range was measured, so an error of the rangefinder's scale moves it."""
     assumed: bool = False
     """On level ground that is reckoned from the lens, and so shifts with it."""
+    ecef: Vec = field(init=False)
+    # The locator, the tracker and the finds each ask for these, so they are worked out once.
+    _covariances: tuple[Mat, Mat] | None = field(init=False, default=None, compare=False)
+    _jacobian: list[Vec] | None = field(init=False, default=None, compare=False)
 
-    @property
-    def ecef(self) -> Vec:
-        return along(self.ray.pose.lens, self.ray.direction, self.range_m)
+    def __post_init__(self) -> None:
+        self.ecef = along(self.ray.pose.lens, self.ray.direction, self.range_m)
 
     def covariances(self) -> tuple[Mat, Mat]:
         """Of the errors that do not persist; and of those, the drifts and the ground. The residual is in neither."""
-        pose, direction, range_m = self.ray.pose, self.ray.direction, self.range_m
-        reach, sight = sub(self.ecef, pose.antenna), scale(direction, range_m)
-        fleeting = (
-            [cross(turn, sight) for turn in pose.angle_errors]
-            + [scale(w, range_m) for w in self.ray.pixel_errors]
-            + pose.position_errors
-        )
-        if pose.jitter_s:  # as one error: where the gimbal follows the object, travel and turn cancel
-            fleeting.append(scale(add(pose.rates.velocity, cross(pose.rates.turn, sight)), pose.jitter_s))
-        white = covariance_of([*self._along_ground(fleeting), scale(direction, self.range_sigma_m)])
-        return white, covariance_of([*self.renewed_errors(reach), self.ground_error], white)
+        if self._covariances is None:
+            fleeting = self._along_ground(self._fleeting_errors())
+            white = covariance_of([*fleeting, scale(self.ray.direction, self.range_sigma_m)])
+            self._covariances = white, covariance_of([*self.renewed_errors(), self.ground_error], white)
+        return self._covariances
 
     def sensitivity(self) -> Array:
         """The displacement by one unit of each of the estimate's columns, for a pose that has a residual."""
@@ -172,20 +169,19 @@ class Point:
 
     def drift_errors(self) -> list[Vec]:
         """The displacements by one sigma of position north, east, down and of attitude about the same."""
-        return self._of_pose(self._drift_errors(sub(self.ecef, self.ray.pose.antenna), 1.0, 1.0, 1.0, 1.0))
+        return self._drift_errors(1.0, 1.0, 1.0, 1.0)
 
-    def renewed_errors(self, reach: Vec | None = None) -> list[Vec]:
+    def renewed_errors(self) -> list[Vec]:
         """As `drift_errors`, of what is neither averaged out by interpolation nor known to the adjustment."""
         pose = self.ray.pose
         horizontal, vertical, tilt, yaw = pose.residual.renewed if pose.residual else (1.0, 1.0, 1.0, 1.0)
         position, tilted, turned = pose.factors
-        reach = reach or sub(self.ecef, pose.antenna)
-        return self._of_pose(
-            self._drift_errors(reach, position * horizontal, position * vertical, tilted * tilt, turned * yaw)
-        )
+        return self._drift_errors(position * horizontal, position * vertical, tilted * tilt, turned * yaw)
 
     def pose_jacobian(self) -> list[Vec]:
         """The displacements by a metre of shift along x, y and z, and by a radian about them."""
+        if self._jacobian:
+            return self._jacobian[:6]
         x, y, z = sub(self.ecef, self.ray.pose.antenna)
         return self._of_pose(
             [(1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0), (0.0, -z, y), (z, 0.0, -x), (-y, x, 0.0)]
@@ -193,6 +189,8 @@ class Point:
 
     def scale_jacobian(self) -> list[Vec]:
         """The displacements by a relative change of the focal length, of the aspect, and of the range."""
+        if self._jacobian:
+            return self._jacobian[6:]
         direction, range_m, (forward, _, below) = self.ray.direction, self.range_m, self.ray.pose.camera_from_ecef
         depth, drop = dot(forward, direction), dot(below, direction)
         inwards, upwards = (
@@ -203,16 +201,29 @@ class Point:
 
     def jacobian(self) -> list[Vec]:
         """Transposed: the displacement by each of the camera's moves; see `corrections.MOVES`."""
-        return self.pose_jacobian() + self.scale_jacobian()
+        if self._jacobian is None:
+            self._jacobian = self.pose_jacobian() + self.scale_jacobian()
+        return self._jacobian
 
-    def _drift_errors(self, reach: Vec, horizontal: float, vertical: float, tilt: float, yaw: float) -> list[Vec]:
+    def _fleeting_errors(self) -> list[Vec]:
+        """Before they are slid along the ground."""
+        pose, range_m = self.ray.pose, self.range_m
+        x, y, z = sight = scale(self.ray.direction, range_m)
+        errors = [(b * z - c * y, c * x - a * z, a * y - b * x) for a, b, c in pose.angle_errors]
+        for a, b, c in self.ray.pixel_errors:
+            errors.append((a * range_m, b * range_m, c * range_m))
+        errors += pose.position_errors
+        if pose.jitter_s:  # as one error: where the gimbal follows the object, travel and turn cancel
+            errors.append(scale(add(pose.rates.velocity, cross(pose.rates.turn, sight)), pose.jitter_s))
+        return errors
+
+    def _drift_errors(self, horizontal: float, vertical: float, tilt: float, yaw: float) -> list[Vec]:
         """For these shares of the variances."""
-        (north, east, down), shared = self.ray.pose.ned_from_ecef, self.ray.pose.shared
-        horizontal_m, tilted = (
-            math.sqrt(horizontal) * shared.horizontal_m,
-            scale(reach, math.sqrt(tilt) * shared.tilt_rad),
-        )
-        return [
+        pose = self.ray.pose
+        (north, east, down), shared, reach = pose.ned_from_ecef, pose.shared, sub(self.ecef, pose.antenna)
+        horizontal_m = math.sqrt(horizontal) * shared.horizontal_m
+        tilted = scale(reach, math.sqrt(tilt) * shared.tilt_rad)
+        errors = [
             scale(north, horizontal_m),
             scale(east, horizontal_m),
             scale(down, math.sqrt(vertical) * shared.vertical_m),
@@ -220,15 +231,17 @@ class Point:
             cross(east, tilted),
             cross(down, scale(reach, math.sqrt(yaw) * shared.yaw_rad)),
         ]
+        return self._of_pose(errors)
 
     def _of_pose(self, errors: list[Vec]) -> list[Vec]:
         """Three shifts, then three turns."""
         return errors[:3] + self._along_ground(errors[3:]) if self.assumed else self._along_ground(errors)
 
     def _along_ground(self, errors: list[Vec]) -> list[Vec]:
-        ground_gradient, direction = self.ground_gradient, self.ray.direction
-        return (
-            errors
-            if ground_gradient is None
-            else [along(error, direction, -dot(ground_gradient, error)) for error in errors]
-        )
+        if self.ground_gradient is None:
+            return errors
+        (a, b, c), (u, v, w), slid = self.ground_gradient, self.ray.direction, []
+        for x, y, z in errors:
+            depth = a * x + b * y + c * z
+            slid.append((x - depth * u, y - depth * v, z - depth * w))
+        return slid

@@ -36,7 +36,8 @@ def covariance_of(errors: Iterable[Vec], start: Mat | None = None) -> Mat:
     """The covariance of independent errors, each given as its one-sigma displacement."""
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = start or ((0.0, 0.0, 0.0),) * 3
     for x, y, z in errors:
-        xx, xy, xz, yy, yz, zz = xx + x * x, xy + x * y, xz + x * z, yy + y * y, yz + y * z, zz + z * z
+        xx, xy, xz = xx + x * x, xy + x * y, xz + x * z
+        yy, yz, zz = yy + y * y, yz + y * z, zz + z * z
     return (xx, xy, xz), (xy, yy, yz), (xz, yz, zz)
 
 
@@ -95,8 +96,8 @@ def describe(point: Vec, covariance: Mat) -> tuple[Spot, Mat]:
     lat_deg, lon_deg, hae_m = to_geodetic(math, *point)
     axes = north, east, down = ned_axes(math, lat_deg, lon_deg)
     nn, ne, nd = apply(axes, apply(covariance, north))
-    _, ee, ed = apply(axes, apply(covariance, east))
-    dd = dot(down, apply(covariance, down))
+    eastwards = apply(covariance, east)
+    ee, ed, dd = dot(east, eastwards), dot(down, eastwards), dot(down, apply(covariance, down))
     ne, nd, ed = round(ne * 1e8) / 1e8, round(nd * 1e8) / 1e8, round(ed * 1e8) / 1e8
     spot: Spot = {
         "lat_deg": round(lat_deg * 1e10) / 1e10,

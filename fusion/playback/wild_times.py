@@ -1,6 +1,7 @@
 """Takes the messages out of a log whose times cannot be right."""
 
 import itertools
+import operator
 import statistics
 from collections.abc import Callable
 
@@ -40,7 +41,7 @@ class WildTimes:
             return self._begin() if len(self._head) >= self._head_size else []
         if entries and self._home is not None and not self._away:
             times = [entry[0] for entry in entries]
-            if max(*times, self._home) - min(*times, self._home) <= _JUMP_S:
+            if max(map(abs, map(operator.sub, times, [self._home, *times]))) <= _JUMP_S:
                 self._home = times[-1]
                 return entries
         return [kept for entry in entries for kept in self._take(entry)]
@@ -56,7 +57,7 @@ class WildTimes:
         self._era = statistics.median_low(dated) if dated and len(dated) >= 0.1 * len(times) else None
         backs = [before - after for before, after in itertools.pairwise(times) if before - after > _LATE_S]
         self._ordered = len(backs) <= 0.35 * len(times) and sum(s < _JUMP_S for s in backs) <= 0.02 * len(times)
-        return self(head)
+        return self(head[:1]) + self(head[1:])  # the first gives the rest a time to be compared with
 
     def _take(self, entry: Entry) -> list[Entry]:
         time, source, message = entry

@@ -20,6 +20,7 @@ def number(text: str, name: str, low: float, high: float) -> float | None:
     return value
 
 
+@functools.lru_cache(4)  # an epoch's sentences repeat it
 def time_of_day(text: str) -> float | None:
     """Seconds since midnight, from hhmmss.ss."""
     if not text:
@@ -44,6 +45,7 @@ def midnight(year: str, month: str, day: str) -> int | None:
         return None
 
 
+@functools.lru_cache(4)  # an epoch's sentences repeat it
 def place(lat: str, north: str, lon: str, east: str) -> tuple[float, float] | None:
     """Degrees. Exactly 0, 0 is how some receivers say that they have no fix."""
     if not lat or not lon:
