@@ -12,14 +12,14 @@ def used_s(process):
     return sum(map(int, Path(f"/proc/{process.pid}/stat").read_text().split()[13:15])) / os.sysconf("SC_CLK_TCK")
 
 
-def best(rounds=7, **jobs):
+def best(rounds=7, clock=time.perf_counter, **jobs):
     """Each job's shortest time. They take turns, so that a busy moment does not fall on one alone."""
     times = dict.fromkeys(jobs, float("inf"))
     for _ in range(rounds):
         for name, job in jobs.items():
-            began = time.perf_counter()
+            began = clock()
             job()
-            times[name] = min(times[name], time.perf_counter() - began)
+            times[name] = min(times[name], clock() - began)
     return times
 
 
