@@ -369,9 +369,10 @@ class Engine:
         return last.arrival + self.tracker.longest_coast_s() + _STALL_MARGIN_S if last else math.inf
 
     def _numbered(self, step: Step) -> Step:
+        platform, run_id = self.config.platform.id, self.run_id
         for result in step.results:
-            self.seq += 1
-            result.platform, result.run_id, result.seq = self.config.platform.id, self.run_id, self.seq
+            result.seq = self.seq = self.seq + 1
+            result.platform, result.run_id = platform, run_id
             if type(result) is Rejected:
                 self.rejections[result.reason] += 1
             elif type(result) is Searched:

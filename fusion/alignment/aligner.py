@@ -3,11 +3,14 @@
 import bisect
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from operator import itemgetter
+from typing import Any
 
 from drivers.links.address import parse_address
 from drivers.messages import Attitude, Gimbal, Joint, Message, Observation, Position, Problem, Range
+from fusion.alignment.camera import CameraState
 from fusion.alignment.clock import SensorClock
 from fusion.alignment.intake import Entry, Intake, is_sighting
 from fusion.alignment.position import SITE
@@ -21,6 +24,7 @@ from fusion.results import Refusal, Rejected
 log = logging.getLogger("fusion")
 
 Batches = Iterator[Sequence[Aligned]]
+_Gimbals = defaultdict[CameraState, list[Any]]
 
 
 class Aligner:
@@ -113,35 +117,50 @@ class Aligner:
         return self._take(entries)
 
     def _take(self, entries: Iterable[Entry]) -> list[Rejected]:
+        """Most messages are angles. They are gathered, and go to their series together."""
         sensors, rejected, site, now = self.sensors, [], self._config.site, self.waiting.now
-        attitudes, only_camera = sensors.attitudes, sensors.only_camera
-        for time, source, message in entries:
-            if site and type(message) in (Attitude, Position):
-                self.overruled += 1
-            elif type(message) is Attitude:
-                attitudes.add(source, time, message, now)
+        only_camera = sensors.only_camera
+        attitudes: list[Any] = []
+        gimbals: _Gimbals = defaultdict(list)
+        for entry in entries:
+            time, source, message = entry
+            if type(message) is Attitude and not site:
+                attitudes.append(entry)
             elif type(message) is Gimbal and only_camera and message.camera is None:
-                only_camera.add_gimbal(source, time, message, now)
-            elif type(message) is Position:
+                gimbals[only_camera].append(entry)
+            elif type(message) is Position and not site:
                 sensors.positions.add(source, time, message, now)
                 self.waiting.add_epoch(time, source, message)
-            elif isinstance(message, Problem) and message.about:
+            elif type(message) is Attitude or type(message) is Position:
+                self.overruled += 1
+            elif type(message) is Problem and message.about:
                 sensors.dropout_reasons.add(time, message.about, f"{source}: {message.cause}")
                 if message.about == "gimbal":
+                    self._add_gimbals(gimbals)
                     sensors.cut(source)
-            elif isinstance(message, Problem):
+            elif type(message) is Problem:
                 reason = "over_limit" if message.kind == "limit" else "bad_message"
                 where = source if message.line is None else f"{source}, line {message.line}"
                 rejected.append(rejection(time, None, None, Refusal(reason, f"{where}: {message.cause}")))
-            elif refused := self._take_camera_message(time, source, message):  # type: ignore[arg-type]
+            elif refused := self._take_camera_message(time, source, message, gimbals):  # type: ignore[arg-type]
                 rejected.append(refused)
+        if attitudes:
+            sensors.attitudes.extend(attitudes, now)
+        self._add_gimbals(gimbals)
         return rejected
 
-    def _take_camera_message(self, time: float, source: str, message: Gimbal | Joint | Sighting) -> Rejected | None:
+    def _add_gimbals(self, gimbals: _Gimbals) -> None:
+        for camera, entries in gimbals.items():
+            camera.add_gimbals(entries, self.waiting.now)
+        gimbals.clear()
+
+    def _take_camera_message(
+        self, time: float, source: str, message: Gimbal | Joint | Sighting, gimbals: _Gimbals
+    ) -> Rejected | None:
         try:
             camera = self.sensors.camera_of(source, message)
             if isinstance(message, Gimbal):
-                camera.add_gimbal(source, time, message, self.waiting.now)
+                gimbals[camera].append((time, source, message))
             elif isinstance(message, Joint):
                 camera.add_joint(time, message, self.waiting.now)
             else:

@@ -1,6 +1,8 @@
 """How the body was turned at an instant. Heading and tilt may come from different instruments."""
 
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 
 from msgspec import Struct
 
@@ -88,11 +90,18 @@ class Attitudes:
     def sources(self) -> set[str]:
         return {source for source, *_ in self._feeds}
 
-    def add(self, source: str, time: float, message: Attitude, arrival: float | None = None) -> None:
-        has_tilt = message.pitch_deg is not None and message.roll_deg is not None
-        key = source, message.instrument, message.yaw_deg is not None, has_tilt
-        if series := self._feeds.get(key) or self._enrol(key):
-            series.add(time, message, arrival)
+    def add(self, source: str, time: float, message: Attitude) -> None:
+        self.extend([(time, source, message)])
+
+    def extend(self, entries: Sequence[tuple[float, str, Attitude]], arrival: float | None = None) -> None:
+        by_instrument = defaultdict(list)
+        for entry in entries:
+            _, source, message = entry
+            has_tilt = message.pitch_deg is not None and message.roll_deg is not None
+            by_instrument[source, message.instrument, message.yaw_deg is not None, has_tilt].append(entry)
+        for key, own in by_instrument.items():
+            if series := self._feeds.get(key) or self._enrol(key):
+                series.extend(own, arrival)
 
     def at(self, time: float, patience: Patience, with_tilt: bool = True) -> Orientation:
         """Raises NotYet."""

@@ -3,7 +3,8 @@
 import bisect
 import functools
 import math
-from collections import deque
+from collections import defaultdict, deque
+from collections.abc import Sequence
 
 from msgspec import Struct
 
@@ -40,7 +41,7 @@ from fusion.geolocation.rig import Rig
 from fusion.results import Refusal
 
 _LEAST_CORRELATION_S = 1e-3
-_NO_LAGS = (0.0, 0.0)
+_NO_LAGS, _HALF_RAD = (0.0, 0.0), RAD / 2
 _unstated = functools.cache(Unstated)
 # Rates are differences over these times: long against the samples' noise, and short against a gimbal's swing.
 _TURN_REACH_S, _MOVE_REACH_S, _OLDEST_SAMPLE_S = 0.095, 0.5, 0.3
@@ -90,12 +91,19 @@ class CameraState:
     def heard(self) -> bool:
         return bool(self._angles.feeds)
 
-    def add_gimbal(self, source: str, time: float, message: Gimbal, arrival: float | None = None) -> None:
-        if message.az_deg is not None and message.el_deg is not None:
+    def add_gimbal(self, source: str, time: float, message: Gimbal) -> None:
+        self.add_gimbals([(time, source, message)])
+
+    def add_gimbals(self, entries: Sequence[tuple[float, str, Gimbal]], arrival: float | None = None) -> None:
+        by_source = defaultdict(list)
+        for entry in entries:
+            if entry[2].az_deg is not None and entry[2].el_deg is not None:
+                by_source[entry[1]].append(entry)
+        for source, own in by_source.items():
             if (series := self._angles.feeds.get(source)) is None:
                 self._angles.enrol(source, series := self._kind(self._config.timing, _movement, _difference))
-            series.add(time, message, arrival)
-        self._zooms.add(time, message)
+            series.extend(own, arrival)
+        self._zooms.extend(entries)
 
     def cut(self, source: str) -> None:
         """Angles that it reported can no longer be counted on to stand."""
@@ -277,12 +285,14 @@ class CameraState:
     ) -> Pose:
         heading, tilt = steering.heading, steering.tilt
         assert heading and tilt
-        arm = rotate(ned_from_body, place.antenna_m)
-        try:
-            axes = ned_axes(math, *origin_of_antenna(math, *to_geodetic(math, *place.ecef), arm))
-        except ValueError:
-            raise Refusal("at_pole", "the antenna is nearer the pole than its lever arm is long") from None
-        north, east, down = axes
+        arm, (lat_deg, lon_deg, hae_m) = ZERO, to_geodetic(math, *place.ecef)
+        if place.antenna_m != ZERO:
+            arm = rotate(ned_from_body, place.antenna_m)
+            try:
+                lat_deg, lon_deg = origin_of_antenna(math, lat_deg, lon_deg, hae_m, arm)
+            except ValueError:
+                raise Refusal("at_pole", "the antenna is nearer the pole than its lever arm is long") from None
+        north, east, down = axes = ned_axes(math, lat_deg, lon_deg)
         angle_errors = [*aim.angle_errors, (tilt.bend_rad[0], tilt.bend_rad[1], heading.bend_rad[2])]
         if heading.unseen_rad or tilt.unseen_rad:
             angle_errors += [(tilt.unseen_rad, 0.0, 0.0), (0.0, tilt.unseen_rad, 0.0), (0.0, 0.0, heading.unseen_rad)]
@@ -355,4 +365,9 @@ def _joint_difference(one_deg: float, other_deg: float) -> Vec:
 
 
 def _rotation(message: Gimbal) -> Quat:
-    return quaternion_of(math, message.az_deg, message.el_deg, message.roll_deg or 0.0)
+    """Most gimbals have no roll, which leaves half of the work."""
+    if message.roll_deg:
+        return quaternion_of(math, message.az_deg, message.el_deg, message.roll_deg)
+    az, el = (message.az_deg or 0.0) * _HALF_RAD, (message.el_deg or 0.0) * _HALF_RAD
+    cos_az, sin_az, cos_el, sin_el = math.cos(az), math.sin(az), math.cos(el), math.sin(el)
+    return cos_az * cos_el, -sin_az * sin_el, cos_az * sin_el, sin_az * cos_el

@@ -25,6 +25,7 @@ GAP_S, MAX_GAPS, MAX_CAUSES = 2.5, 100, 32
 _QUIET_S, _LONGEST_HOLD_S = 0.03, 0.25
 _BURST_S = 5.0
 _TICK_S = 1e-5
+_OWN_TIME = operator.attrgetter("time")
 _NOT_MESSAGES = {Problem, ClockReading}
 
 
@@ -170,7 +171,7 @@ class Intake:
     def _stamp(self, events: list[Event], arrival: float | None) -> list[Entry]:
         if arrival is not None:
             self._set_clock(events, arrival)
-        times: list[Any] = [event.time for event in events]
+        times: list[Any] = list(map(_OWN_TIME, events))
         if self._shift_s or None in times or not _NOT_MESSAGES.isdisjoint(map(type, events)):
             entries: list[Entry] = []
             for event in events:

@@ -2,8 +2,9 @@
 
 import bisect
 import math
+import operator
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Generic, NamedTuple, TypeVar
 
@@ -144,6 +145,20 @@ class Series(Generic[T]):
             self._insert(time, sample)
         if len(times) >= self._trim_at:
             self._trim()
+
+    def extend(self, entries: Sequence[tuple[float, str, T]], arrival: float | None = None) -> None:
+        """As `add` for each. A stretch of a log that is in order is taken in one step."""
+        if arrival is None and len(entries) > 1:
+            times, _, samples = zip(*entries, strict=True)
+            if all(map(operator.lt, (self.times[-1] if self.times else -math.inf, *times), times)):
+                self.times += times
+                self.samples += samples
+                self._behind = []
+                if len(self.times) >= self._trim_at:
+                    self._trim()
+                return
+        for time, _, sample in entries:
+            self.add(time, sample, arrival)
 
     def _trim(self) -> None:
         """Age is counted from a little before the last sample, which may have a wild time."""

@@ -1,6 +1,7 @@
 """Which field of view a camera had at an instant."""
 
 import math
+from collections.abc import Sequence
 
 from drivers.messages import Gimbal
 from fusion.alignment.series import HISTORY_S, Series
@@ -15,9 +16,15 @@ class Zooms:
         self._real, self._fixed = (Series[Gimbal](timing, far_ahead_s=HISTORY_S) for _ in range(2))
         self._has_lens = has_lens
 
-    def add(self, time: float, message: Gimbal) -> None:
-        if message.fov is not None or message.hfov_deg or message.zoom_ratio:
-            (self._fixed if message.fixed_fov else self._real).add(time, message)
+    def extend(self, entries: Sequence[tuple[float, str, Gimbal]]) -> None:
+        real: list[tuple[float, str, Gimbal]] = []
+        fixed: list[tuple[float, str, Gimbal]] = []
+        for entry in entries:
+            message = entry[2]
+            if message.fov is not None or message.hfov_deg or message.zoom_ratio:
+                (fixed if message.fixed_fov else real).append(entry)
+        self._real.extend(real)
+        self._fixed.extend(fixed)
 
     def at(self, time: float) -> Gimbal | None:
         real = _held(self._real, time)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from drivers.messages import Gimbal, Observation, Range
 from fusion.config.schema import GIMBAL_JOINTS, Camera, Sector
-from fusion.geodesy.algebra import ZERO, Quat, Vec, add, compose, quaternion_of, rotate
+from fusion.geodesy.algebra import IDENTITY, ZERO, Quat, Vec, add, compose, quaternion_of, rotate
 from fusion.geodesy.chain import Link, Mount
 from fusion.geodesy.evaluate import Real
 from fusion.geodesy.lens import Lens
@@ -87,8 +87,8 @@ class Rig:
     def aim(self, ned_from_body: Quat, ned_from_base: Quat, base_from_gimbal: Quat) -> tuple[Vec, Quat]:
         """For a plain gimbal: the lens from the body's origin in NED, and ned_from_camera."""
         ned_from_gimbal = compose(ned_from_base, base_from_gimbal)
-        place = add(rotate(ned_from_body, self.config.mount_m), rotate(ned_from_gimbal, self.config.offset_m))
-        return place, compose(ned_from_gimbal, self._gimbal_from_camera)
+        place = add(_rotated(ned_from_body, self.config.mount_m), _rotated(ned_from_gimbal, self.config.offset_m))
+        return place, _composed(ned_from_gimbal, self._gimbal_from_camera)
 
     def aim_chain(self, ned_from_body: Quat, joints_deg: Mapping[str, float]) -> tuple[Vec, Quat, dict[str, Vec]]:
         """As `aim`, and each joint's axis in NED."""
@@ -103,11 +103,20 @@ class Rig:
 
     def base(self, kind: str, ned_from_body: Quat, ned_from_level: Quat) -> Quat:
         """The frame that the gimbal's angles start from. For an `earth` gimbal, the level frame has its own north."""
-        return ned_from_level if kind in ("level", "earth") else compose(ned_from_body, self.body_from_mount)
+        return ned_from_level if kind in ("level", "earth") else _composed(ned_from_body, self.body_from_mount)
 
     def needs_body(self, kind: str, antenna_m: Vec) -> bool:
         """Whether a sighting depends on the whole attitude."""
         return kind in ("body", "none") or self.config.mount_m != ZERO or antenna_m != ZERO or bool(self.config.masked)
+
+
+def _rotated(rotation: Quat, offset_m: Vec) -> Vec:
+    """Most rigs leave some of their offsets and angles at 0."""
+    return ZERO if offset_m == ZERO else rotate(rotation, offset_m)
+
+
+def _composed(rotation: Quat, fixed: Quat) -> Quat:
+    return rotation if fixed == IDENTITY else compose(rotation, fixed)
 
 
 def in_sector(sector: Sector, az_deg: Real, el_deg: Real) -> Real:

@@ -1,6 +1,5 @@
 """Takes the messages out of a log whose times cannot be right."""
 
-import itertools
 import operator
 import statistics
 from collections.abc import Callable
@@ -40,7 +39,7 @@ class WildTimes:
             self._head += entries
             return self._begin() if len(self._head) >= self._head_size else []
         if entries and self._home is not None and not self._away:
-            times = [entry[0] for entry in entries]
+            times = list(map(operator.itemgetter(0), entries))
             if max(map(abs, map(operator.sub, times, [self._home, *times]))) <= _JUMP_S:
                 self._home = times[-1]
                 return entries
@@ -52,10 +51,10 @@ class WildTimes:
 
     def _begin(self) -> list[Entry]:
         head, self._head = self._head or [], None
-        times = [time for time, _, message in head if not isinstance(message, Problem)]
+        times = [time for time, _, message in head if type(message) is not Problem]
         dated = [time for time in times if time > GPS_EPOCH_S]
         self._era = statistics.median_low(dated) if dated and len(dated) >= 0.1 * len(times) else None
-        backs = [before - after for before, after in itertools.pairwise(times) if before - after > _LATE_S]
+        backs = [back_s for back_s in map(operator.sub, times, times[1:]) if back_s > _LATE_S]
         self._ordered = len(backs) <= 0.35 * len(times) and sum(s < _JUMP_S for s in backs) <= 0.02 * len(times)
         return self(head[:1]) + self(head[1:])  # the first gives the rest a time to be compared with
 
