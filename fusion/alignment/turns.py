@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from fusion.alignment.series import Span
-from fusion.geodesy.algebra import ZERO, Quat, Vec, compose, from_rotation_vector, rotation_vector
+from fusion.geodesy.algebra import ZERO, Quat, Vec, compose, conjugate, rotation_vector
 
 T = TypeVar("T")
 
@@ -21,30 +21,41 @@ def movement(*pairs_deg: tuple[float | None, float | None]) -> float:
 
 
 def between(one: Quat, other: Quat) -> Vec:
-    """The turn from one rotation to another, as a rotation vector in their parent frame.
-
-    It is `compose(other, conjugate(one))` written out, as every pose takes four of them.
-    """
-    aw, ax, ay, az = other
-    bw, bx, by, bz = one
-    return rotation_vector(
-        (
-            aw * bw + ax * bx + ay * by + az * bz,
-            ax * bw - aw * bx - ay * bz + az * by,
-            ax * bz - aw * by + ay * bw - az * bx,
-            ay * bx - (aw * bz + ax * by) + az * bw,
-        )
-    )
+    """The turn from one rotation to another, as a rotation vector in their parent frame."""
+    return rotation_vector(compose(other, conjugate(one)))
 
 
 def interpolate(span: Span[T], rotation: Callable[[T], Quat], with_bend: bool = True) -> tuple[Quat, Vec]:
-    """The rotation at the instant, and the likely error of a steady turn as a rotation vector in the parent frame."""
-    first = rotation(span.first)
+    """The rotation at the instant, and the likely error of a steady turn as a rotation vector in the parent frame.
+
+    The first is Shoemake's slerp. The second is the turn `between` the first and third samples, less the steady
+    turn's share. Each turn is linear in its quaternion once that is scaled by its arc, so one product gives both.
+    """
+    aw, ax, ay, az = first = rotation(span.first)
     if not span.length_s:
         return first, ZERO
-    (x, y, z), weight = between(first, rotation(span.second)), span.weight
-    turned = compose(from_rotation_vector((x * weight, y * weight, z * weight)), first)
+    bw, bx, by, bz = rotation(span.second)
+    arc, sine = _arc(aw * bw + ax * bx + ay * by + az * bz)
+    a, b = math.sin((1.0 - span.weight) * arc) / abs(sine), math.sin(span.weight * arc) / sine
+    turned = a * aw + b * bw, a * ax + b * bx, a * ay + b * by, a * az + b * bz
     if span.third is None or not with_bend:
         return turned, ZERO
-    (u, v, w), reach, bend = between(first, rotation(span.third)), span.third_weight, span.bend
-    return turned, ((u - reach * x) * bend, (v - reach * y) * bend, (w - reach * z) * bend)
+    cw, cx, cy, cz = rotation(span.third)
+    third_arc, third_sine = _arc(aw * cw + ax * cx + ay * cy + az * cz)
+    twice_bend = 2.0 * span.bend
+    b, c = twice_bend * span.third_weight * arc / sine, twice_bend * third_arc / third_sine
+    w, x, y, z = c * cw - b * bw, c * cx - b * bx, c * cy - b * by, c * cz - b * bz
+    return turned, (
+        x * aw - w * ax - y * az + z * ay,
+        y * aw - w * ay - z * ax + x * az,
+        z * aw - w * az - x * ay + y * ax,
+    )
+
+
+def _arc(cosine: float) -> tuple[float, float]:
+    """The shorter arc between two quaternions from their product, and its sine, negative if one must be negated.
+
+    A tiny arc is known only to 1e-8, but it is used only in ratios, which that leaves exact to rounding.
+    """
+    arc = math.acos(abs(cosine)) if -1.0 < cosine < 1.0 else 1e-8
+    return arc, math.copysign(math.sin(arc), cosine)

@@ -141,7 +141,10 @@ class Point:
         if self._covariances is None:
             fleeting = self._along_ground(self._fleeting_errors())
             white = covariance_of([*fleeting, scale(self.ray.direction, self.range_sigma_m)])
-            self._covariances = white, covariance_of([*self.renewed_errors(), self.ground_error], white)
+            lasting = self.renewed_errors()
+            if self.ground_error is not ZERO:
+                lasting.append(self.ground_error)
+            self._covariances = white, covariance_of(lasting, white)
         return self._covariances
 
     def sensitivity(self) -> Array:

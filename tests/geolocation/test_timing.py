@@ -3,11 +3,16 @@
 import json
 import math
 
+import numpy as np
 import pytest
 from pytest import approx
+from scipy.spatial.transform import Rotation
 
 import fusion
 from fusion import Fix, Platform
+from fusion.alignment import turns
+from fusion.alignment.series import Series, Span
+from fusion.config.schema import Timing
 from tests.bench import CAMERA, CENTRE, T0, Bench, ned
 from tests.scenes import Scene, only, toml
 
@@ -272,3 +277,27 @@ def test_two_sources_of_gimbal_angles_are_not_blended():
     for time in (0.32, 0.35, 0.4):
         bench.sight(time)
     assert [fix.azimuth_deg for fix in bench.answers()] == approx([10] * 3)
+
+
+@pytest.mark.parametrize("size_rad", [0, 1e-9, 1e-3, 1.0])
+@pytest.mark.parametrize("signs", [(1, 1, 1), (1, -1, 1), (-1, 1, -1)])
+def test_a_turn_is_interpolated_and_bent_as_its_rotation_vectors_say(size_rad, signs):
+    start, step, miss = Rotation.from_rotvec([0.3, -2, 1]), np.array([1, 0.5, -0.3]), np.array([-0.2, 0.4, 0.1])
+    samples = [Rotation.from_rotvec(size_rad * turn) * start for turn in (0 * step, step, miss - step)]
+    first, second, third = (tuple(sign * np.roll(each.as_quat(), 1)) for sign, each in zip(signs, samples, strict=True))
+    span = Span(first, second, 0.3, 1.0, third, -1.0)
+    turned, bend_rad = turns.interpolate(span, lambda quaternion: quaternion)
+    assert turns.between(first, turned) == approx(0.3 * size_rad * step, abs=1e-14)
+    assert math.hypot(*turned) == approx(1, abs=1e-14)
+    assert bend_rad == approx(span.bend * size_rad * miss, abs=1e-14)
+
+
+def test_a_stretch_of_samples_is_taken_as_each_would_be():
+    times = [*range(300), 299, 2000, 301, 302, 303, 250.5, *range(304, 400)]
+    entries = [(time / 10, "a", index) for index, time in enumerate(times)]
+    singly, together = Series(Timing()), Series(Timing())
+    for time, _, sample in entries:
+        singly.add(time, sample)
+    for start in range(0, len(entries), 43):
+        together.extend(entries[start : start + 43])
+    assert (together.times, together.samples) == (singly.times, singly.samples)
