@@ -112,7 +112,11 @@ def truck_latency():
 
 
 def trucks(seeds=40):
-    """Many short drives, as a drive's errors drift slowly. Waits are in the engine's own time, without its work."""
+    """Waits are in the engine's own time, without its work.
+
+    A drive's errors drift slowly, so the share inside its bounds is known only to about 4 % from 40 drives. The same
+    drives with every sample waited for show how much of a shortfall is their luck.
+    """
     usual, rough = {"noisy": True, "correlation_s": 60.0, "seconds": 12}, {"swerves": True, "slews": True}
     for title, changes, delays_s in (
         ("Errors that drift", {}, {}),
@@ -122,11 +126,14 @@ def trucks(seeds=40):
         ("The same with GPS at 1 Hz and angles at 10 Hz", rough | {"gps_hz": 1, "attitude_hz": 10}, {}),
         ("The same with GPS 150 ms and attitude 80 ms late", rough, {"gps": 0.15, "ans": 0.08}),
     ):
-        runs = [send(truck(seed, **usual | changes), delays_s) for seed in range(seeds)]
+        scenes = [truck(seed, **usual | changes) for seed in range(seeds)]
+        runs = [send(scene, delays_s) for scene in scenes]
         waits_s, inside = (np.concatenate([getattr(run, part) for run in runs]) for part in ("waits_s", "inside"))
+        waited = np.concatenate([send(scene, delays_s, timing={"wait_s": 1.5}).inside for scene in scenes])
         at_once = waits_s < 1e-4
-        shares = "{:.1%} inside CE90 and {:.1%} inside LE90".format(*inside[at_once].mean(axis=0))
-        print(f"{title}: median wait {1000 * np.median(waits_s):.0f} ms; {at_once.mean():.0%} at once, {shares}")
+        shares = ["{:.1%} and {:.1%}".format(*each.mean(axis=0)) for each in (inside[at_once], waited)]
+        print(f"{title}: median wait {1000 * np.median(waits_s):.0f} ms; {at_once.mean():.0%} at once,", end="")
+        print(f" of which {shares[0]} are inside CE90 and LE90 ({shares[1]} if all wait)", flush=True)
 
 
 def load(seconds=30):
