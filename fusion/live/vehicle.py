@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import functools
-import importlib
 import logging
 import math
 import secrets
@@ -61,7 +60,6 @@ class Live(Loop):
 
     @contextlib.asynccontextmanager
     async def _working(self) -> AsyncIterator[None]:
-        importlib.import_module("scipy.sparse.csgraph")  # now, rather than when two objects first cross
         geoid_height(0.0, 0.0)
         async with self._recorder.running(self._tasks) if self._recorder else contextlib.nullcontext():
             worker = self._tasks.start("the engine", self._work)

@@ -11,6 +11,7 @@ from fusion.geodesy.evaluate import Array
 from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
 from fusion.results import Refusal
+from fusion.tracking.assignment import assign
 from fusion.tracking.filters import DENSITY, DISTANCE2, WHITENER, Comparison, Filters, Rows, likelihood
 from fusion.tracking.measurements import BEARING_DEPTH, Measurements, as_bearing, as_it_is, measure, on_ground
 from fusion.tracking.motion import DRIFTS, MANOEUVRING, POSITION, SHIFT, SIZE, TURN, VELOCITY
@@ -247,15 +248,16 @@ class _Scorer:
             np.vecdot(self.mode_probabilities, likelihoods[..., DENSITY]).tolist(),
             likelihoods[..., DISTANCE2].tolist(),
         )
-        evidence, worth = [], {}
+        evidence: list[float] = []
+        worth: dict[int, dict[int, float]] = {row: {} for row in self._seen}
         for k, (row, names) in enumerate(zip(self._rows, self._names, strict=True)):
             fit, named = math.log(densities[k]) + self._sparseness[k], names > SAME_ID_SCORE / 2
             # However badly a named pair fits, it stays worth taking, and fit still ranks such pairs.
             inside = min(distances2[k]) <= (NAMED_GATE if named else GATE)
             evidence.append(names + (max(fit, 0.01 * fit) if named else fit) if inside else -math.inf)
-            if evidence[k] + self._seen[row] > 0:
-                worth[k] = evidence[k] + self._seen[row]
-        return _assign(self._rows, self._columns, worth), evidence
+            worth[row][self._columns[k]] = evidence[k] + self._seen[row]
+        takers, pairs = assign(worth), enumerate(zip(self._rows, self._columns, strict=True))
+        return [k for k, (row, column) in pairs if takers.get(column) == row], evidence
 
 
 def _solid_angle(pose: Pose) -> float:
@@ -264,27 +266,6 @@ def _solid_angle(pose: Pose) -> float:
     except Refusal:
         return 1.0
     return min(pose.rig.size_px[0] * pose.rig.size_px[1] / (fx * fy), 3.0)
-
-
-def _assign(all_rows: list[int], all_columns: list[int], worth: dict[int, float]) -> list[int]:
-    """The pairs of greatest total worth that use no row or column twice."""
-    best: dict[int, int] = {}
-    for k, value in worth.items():
-        if value > worth.get(best.get(all_rows[k], -1), 0.0):
-            best[all_rows[k]] = k
-    if len({all_columns[k] for k in best.values()}) == len(best):  # every row can have its favourite
-        return list(best.values())
-    pairs = list(worth)
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
-
-    rows, columns = np.array(all_rows)[pairs], np.array(all_columns)[pairs]
-    height, width, top = rows.max() + 1, columns.max() + 1, max(worth.values()) + 1
-    each = np.arange(height)  # every row has a column of its own, which stands for "not seen"
-    costs = np.concatenate([top - np.array(list(worth.values())), np.full(height, top)])
-    places = np.concatenate([rows, each]).astype(np.int32), np.concatenate([columns, width + each]).astype(np.int32)
-    _, taken = min_weight_full_bipartite_matching(csr_array((costs, places), shape=(height, width + height)))
-    return [k for k, good in zip(pairs, (taken[rows] == columns).tolist(), strict=True) if good]
 
 
 def _without_common_shift(
