@@ -111,6 +111,11 @@ class Track(_Published, kw_only=True):
     seen_by: tuple[str, ...] = ()
     apparent_m: tuple[float, float] | None = None
 
+    @property
+    def believed(self) -> bool:
+        """False in the message that ends it, and in one that withdraws it until it is seen again."""
+        return self.stale_time > self.time and self.state != "ended"
+
 
 class Member(Struct, frozen=True, gc=False, omit_defaults=True):
     """One of the finds that a find is made of, with its `key` as PLATFORM/FIND_ID.

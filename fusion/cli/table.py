@@ -77,9 +77,9 @@ def _note(track: Track, shown: Shown, as_line: bool) -> None:
     key, now = (track.platform, track.track_id), time.monotonic()
     last, since = shown.get(key, (None, 0.0))
     if as_line:
-        if last and last.state == track.state and now - since < 1:
+        if last and _state_of(last) == _state_of(track) and now - since < 1:
             return
-        vehicle, track_id, label, state, lat, lon, msl, ce90, speed = _cells(track, track.state)
+        vehicle, track_id, label, state, lat, lon, msl, ce90, speed = _cells(track, _state_of(track))
         moment = format_iso(min(max(track.time, 0), 1e10))
         place = f"{lat}, {lon}, {msl} m MSL, CE90 {ce90} m"
         say([f"{moment} {vehicle} track {track_id} {label} {state} {place}, {speed} m/s"])
@@ -100,6 +100,10 @@ async def _keep_drawing(live: Live, shown: Shown) -> None:
             )
         live.update(table, refresh=True)
         await asyncio.sleep(0.25)
+
+
+def _state_of(track: Track) -> str:
+    return track.state if track.believed or track.state == "ended" else "stale"
 
 
 def _cells(track: Track, state: str) -> tuple[str, ...]:

@@ -39,9 +39,9 @@ class CotSender:
     def put(self, result: Result) -> None:
         patience_s = self._config.interval_s
         if isinstance(result, Track):
-            if result.state == "ended":
+            if not result.believed:
                 self._sent.pop(("track", result.track_id), None)
-            if result.state == "ended" or self._is_due("track", result.track_id, result.time, patience_s):
+            if not result.believed or self._is_due("track", result.track_id, result.time, patience_s):
                 self._send(cot_events.track_event(result, patience_s))
         elif isinstance(result, Platform):
             self._now = result.time

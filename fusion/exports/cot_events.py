@@ -22,7 +22,7 @@ def track_event(track: Track, patience_s: float = 0.0) -> bytes:
         f'<track course="{math.atan2(east, north) * DEG % 360:.1f}" speed="{math.hypot(north, east):.2f}"/>'
         f"<remarks>{track.state}, seen from {xml_text(track.platform)}</remarks>"
     )
-    stale = track.stale_time + patience_s * (track.state != "ended")
+    stale = track.stale_time + patience_s * track.believed
     return _event(f"{track.platform}.{track.track_id}", "a-u-G", "m-f", track.time, stale, _placed(track), detail)
 
 

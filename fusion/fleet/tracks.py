@@ -12,7 +12,7 @@ from fusion.fleet.association import LOST_S, match_names, regroup
 from fusion.fleet.places import Place
 from fusion.fleet.registration import find_blunder, register
 from fusion.fleet.systems import Identity, SystemTrack, SystemTracks, fuse
-from fusion.fleet.vehicles import LocalTrack, Report, State, Vehicle, is_believed
+from fusion.fleet.vehicles import LocalTrack, Report, State, Vehicle
 from fusion.geodesy.algebra import Vec
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.uncertainty import Spot, describe_all, rounded
@@ -58,8 +58,8 @@ class Tracks:
                 self.drop(vehicle, track.track_id)
         tracks = [track for track in tracks if _is_news(track, vehicle.members.get(track.track_id))]
         taken = vehicle.take(tracks) if tracks else []
-        self._due |= {self._systems.of[local]: None for local in taken if not is_believed(local.track)}
-        if not (frame := [local for local in taken if is_believed(local.track)]):
+        self._due |= {self._systems.of[local]: None for local in taken if not local.track.believed}
+        if not (frame := [local for local in taken if local.track.believed]):
             return
         witnesses, snug = regroup(self._systems, frame, time - vehicle.lag_s)
         vehicle.fits = snug >= _FITTING * len(frame)
@@ -94,7 +94,7 @@ class Tracks:
         for system in changed:
             if not system.locals:
                 self._lost[system] = since
-            if system not in seen and not last and system.identity and is_believed(track := system.identity.published):
+            if system not in seen and not last and system.identity and (track := system.identity.published).believed:
                 news.append(replace(track, state="coasting", stale_time=track.time))
                 system.identity.published = news[-1]
         for system, lost in list(self._lost.items()):
@@ -169,7 +169,7 @@ class Tracks:
 
 
 def _is_news(track: Track, local: LocalTrack | None) -> bool:
-    return track.state != "ended" and (track.time >= local.track.time if local else is_believed(track))
+    return track.state != "ended" and (track.time >= local.track.time if local else track.believed)
 
 
 def _ended(track: Track) -> Track:

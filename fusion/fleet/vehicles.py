@@ -150,7 +150,7 @@ class LocalTrack:
     @property
     def expiry(self) -> float:
         """When to forget it if no more is heard, by its vehicle's clock."""
-        return self.track.stale_time + (AHEAD_S if is_believed(self.track) else _RETURN_S)
+        return self.track.stale_time + (AHEAD_S if self.track.believed else _RETURN_S)
 
     def add(self, report: Report) -> None:
         if self.past and report.track.time == self.track.time:
@@ -170,11 +170,7 @@ class LocalTrack:
         report = self.past[-1]
         if time < report.track.time:
             report = self.past[max(bisect.bisect_right(self.past, time, key=lambda each: each.track.time) - 1, 0)]
-        return report if abs(time - report.track.time) <= AHEAD_S and is_believed(report.track) else None
-
-
-def is_believed(track: Track) -> bool:
-    return track.stale_time > track.time
+        return report if abs(time - report.track.time) <= AHEAD_S and report.track.believed else None
 
 
 def predict(reports: Sequence[Report], time: float | Array, registered: bool = True) -> State:

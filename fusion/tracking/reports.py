@@ -21,6 +21,7 @@ class Standing(NamedTuple):
     row: int
     state: Literal["confirmed", "coasting", "ended"]
     existence: float
+    believed: bool = False
 
 
 def reports(
@@ -34,8 +35,8 @@ def reports(
     """`patience_s` is how long a track may go unseen."""
     if not standings:
         return []
-    means, covariances, added = filters.estimates([row for row, _, _ in standings if tracks[row].grounded], residual)
-    rows, all_own = [row for row, _, _ in standings], covariances.tolist()
+    means, covariances, added = filters.estimates([row for row, *_ in standings if tracks[row].grounded], residual)
+    rows, all_own = [row for row, *_ in standings], covariances.tolist()
     own = [with_floor(all_own[row], floor) if (floor := tracks[row].floor) else all_own[row] for row in rows]
     drifted = np.matvec(filters.jacobian[:, :, POSE], means[:, DRIFTS])
     if len(rows) > _FEW:
@@ -45,7 +46,7 @@ def reports(
         states, shifts = means.tolist(), drifted.tolist()
         places = [_describe_one(states[row], shifts[row], total) for row, total in zip(rows, totals, strict=True)]
     messages = []
-    for (row, state, existence), (spot, velocity, apparent) in zip(standings, places, strict=True):
+    for (row, state, existence, believed), (spot, velocity, apparent) in zip(standings, places, strict=True):
         track = tracks[row]
         assert track.track_id
         messages.append(
@@ -56,7 +57,7 @@ def reports(
                 id=track.id,
                 label=track.label,
                 velocity_ned_mps=velocity,
-                stale_time=time if state == "ended" else rounded(max(time + 1.0, track.pose.time + patience_s), 1e3),
+                stale_time=rounded(max(time + 1.0, track.pose.time + patience_s), 1e3) if believed else time,
                 existence=rounded(existence, 1e3),
                 apparent_m=apparent,
                 **spot,

@@ -69,6 +69,7 @@ class TrackState:
     hits: int = 0
     missed: bool = False
     published: bool = False
+    shown: bool = False
     chance: float = 1.0
     history: int = 0
     frame: int = 0
@@ -164,6 +165,7 @@ class TrackState:
         if other.track_id and (not self.track_id or other.hits > self.hits):
             self.track_id, other.track_id = other.track_id, self.track_id
             self.published, other.published = other.published, self.published
+            self.shown, other.shown = other.shown, self.shown
         if other.existence.log_odds > self.existence.log_odds:
             self.existence = other.existence
         self.born, self.hits = min(self.born, other.born), self.hits + other.hits

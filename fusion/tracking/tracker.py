@@ -391,8 +391,10 @@ class Tracker:
             coasting = track.missed or row in unseen
             chance = track.probability(self._detectors[track.pose.rig.name], (time - track.pose.time) * coasting)
             track.chance = chance
-            if chance >= SHOW:
-                standings.append(Standing(row, "coasting" if coasting else "confirmed", chance))
-                track.published = True
+            if (believed := chance >= SHOW) or track.shown:
+                standings.append(
+                    Standing(row, "coasting" if coasting or not believed else "confirmed", chance, believed)
+                )
+                track.published, track.shown = True, believed
         self._reported = max(self._reported, time) if rows else self._reported
         return reports(self._tracks, standings, filters, self._residual, time, self.longest_coast_s())

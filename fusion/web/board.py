@@ -28,7 +28,7 @@ TRAIL_STEP_S = 0.5
 SILENT_S = 15.0
 """A vehicle sends its health every second. Behind a bridge, no will says that it has died."""
 _FORGET_S = 600.0
-_LINGER_S = 5.0  # an ended track stays this long, greyed out
+_LINGER_S = 5.0  # a track that is ended or withdrawn stays this long, greyed out
 
 
 @dataclass(slots=True)
@@ -177,7 +177,7 @@ class Board:
 
 
 def _is_over(track: Track, now: float) -> bool:
-    return now > (track.time + _LINGER_S if track.state == "ended" else track.stale_time + _FORGET_S)
+    return now > (track.stale_time + _FORGET_S if track.believed else track.time + _LINGER_S)
 
 
 def _shows_bearing(rejected: Rejected, now: float) -> bool:

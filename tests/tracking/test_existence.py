@@ -90,6 +90,16 @@ def test_existence_falls_while_a_track_is_missed():
     assert chances[28:] == sorted(chances[28:], reverse=True)
 
 
+def test_a_track_that_is_no_longer_believed_is_withdrawn_once_and_may_return():
+    at_the_edge, other = dict(x_px=20), dict(x_px=900)
+    bench = film([[at_the_edge, other]] * 10 + [[other]] * 15 + [[at_the_edge, other]] * 5)
+    own = [track for track in bench.of(Track) if ned(track)[1] < -10]
+    (withdrawal,) = [track for track in own if track.stale_time == track.time and track.state != "ended"]
+    after = own[own.index(withdrawal) + 1]
+    assert (withdrawal.state, withdrawal.believed, withdrawal.existence < 0.5) == ("coasting", False, True)
+    assert (after.track_id, after.time - T0, after.believed) == (withdrawal.track_id, approx(2.5), True)
+
+
 def test_cameras_out_of_register_share_their_tracks_and_outvote_a_ghost():
     def frame(k):
         people = [

@@ -33,6 +33,7 @@ export function nameOf(thing) {
 export function conditionOf(track) {
   const vehicle = state.vehicles.get(track.platform);
   if (track.state === "ended") return "ended";
+  if (track.stale_time <= track.time) return "stale";
   return !state.reachable || !vehicle.clocked || vehicle.state !== "online" || vehicle.now > track.stale_time ? "stale" : track.state;
 }
 
