@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 import fusion
-from benchmarks.scoring import OUTSIDE, idf1_of, real_tracks, rejoined, tool
+from benchmarks.scoring import OUTSIDE, idf1_of, pets_idf1, real_tracks, tool
 
 SEEDS = 40
 HOVER_SEEDS = 160
@@ -71,7 +71,7 @@ def main():
     fixes, tracks = (np.transpose(score.by_id(truth, some)) for some in messages(data / "survey/skydio"))
     print(f"Skydio: fixes {line(fixes)}; tracks {line(tracks)}")
     for kind in ("car", "pedestrian"):
-        folders = sorted(data.glob(f"detections/kitti/{kind}-*"))
+        folders = sorted(data.glob(f"detections/kitti*/{kind}-*"))
         runs = [(score.read_truth(folder / "truth.csv"), list(messages(folder))[1]) for folder in folders]
         print(
             f"KITTI {kind}s: IDF1 {idf1_of(score, runs, 2.0):.3f}; real and all tracks", *real_tracks(score, runs, 2.0)
@@ -79,8 +79,7 @@ def main():
     truth = score.read_truth(data / "detections/pets/truth.csv")
     for name in ("view1", "together"):
         _, tracks = messages(data / "detections/pets" / name)
-        labelled, whole = (score.idf1(rows, tracks, 1.0, hull=True) for rows in (truth, rejoined(truth)))
-        print(f"PETS {name}: IDF1 {labelled:.3f}; with the renamed people rejoined {whole:.3f}", flush=True)
+        print(f"PETS {name}: IDF1 {pets_idf1(score, truth, tracks):.3f}", flush=True)
     with multiprocessing.Pool() as pool:
         for title, flight in FLIGHTS.items():
             fixes, tracks, ends = map(

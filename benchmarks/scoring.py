@@ -8,17 +8,15 @@ from types import SimpleNamespace
 import numpy as np
 
 OUTSIDE = Path(__file__).parents[2] / "shared"
-# PETS was labelled in its first view. Two people leave that, stay in sight of three others, and come back renamed.
-# These pairs were model-labelled, from those cameras' fixes.
-_SAME_PEOPLE = {"1": "19", "14": "15"}
 
 
 def tool(name):
     return SimpleNamespace(**runpy.run_path(str(OUTSIDE / f"tools/{name}.py"), run_name=name))
 
 
-def rejoined(truth):
-    return [row | {"id": _SAME_PEOPLE.get(row["id"], row["id"])} for row in truth]
+def pets_idf1(score, truth, tracks):
+    """Its labels rename a person who leaves the first view, so tracks are renamed likewise."""
+    return score.idf1(truth, score.visits(truth, tracks, 1.0), 1.0, hull=True)
 
 
 def idf1_of(score, runs, match_m):

@@ -333,6 +333,17 @@ def crowd(seed, **changes):
     return Scene(**usual | dict(named=False, noisy=True, correlation_s=60.0, seed=seed) | changes)
 
 
+def crossings(seed):
+    """Eight objects stand. Through the very place of each, another passes at 1.5 to 5 m/s. Each hides once."""
+    rng, objects = np.random.default_rng(3000 + seed), []
+    for k in range(8):
+        north, east, when = 20 * (k % 4) - 30, 30 * (k // 4) - 15, rng.uniform(6, 10)
+        velocity = rng.uniform(1.5, 5) * np.exp(2j * np.pi * rng.random())
+        start = complex(north, east) - when * velocity
+        objects += [moving(north, east), moving(start.real, start.imag, velocity.real, velocity.imag)]
+    return crowd(seed, objects=objects, seconds=20, missed=0.3, occlusions=1, fov_deg=(50, 29))
+
+
 def street(seed, **changes):
     """A fixed camera on a car. Cars are parked on the right and come towards it on the left."""
     rng = np.random.default_rng(2000 + seed)

@@ -89,7 +89,7 @@ class Tracks:
             state = fuse(reports, np.array(times))
             if regrouped or not all(system.identity for system in seen):
                 changed |= dict.fromkeys(self._rename(list(seen), state, np.array(times)))
-            spots, _ = describe_all(state.ecef, state.axes.mT @ state.covariance @ state.axes)
+            spots = describe_all(state.ecef, state.axes.mT @ state.covariance @ state.axes)
             news += filter(None, map(self._publish, seen, times, reports, spots, state.numbers))
         for system in changed:
             if not system.locals:

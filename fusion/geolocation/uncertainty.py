@@ -17,7 +17,8 @@ from fusion.results import Row
 CE90_SIGMAS = 2.146  # of a circular normal error
 LE90_SIGMAS = 1.6448536269514722
 _STEPS = 128
-_PER_UNIT = np.array([1e10] * 2 + [1e4] * 4 + [1e8] * 6)
+_RATIOS = np.linspace(0, 1, _STEPS + 1)
+_PER_UNIT = np.array([1e10] * 2 + [1e4] * 2 + [1e8] * 6 + [1e4] * 2)[:, None]
 
 
 class Spot(TypedDict):
@@ -45,12 +46,12 @@ def with_floor(covariance: Mat, whole: Mat) -> Mat:
     """An average's covariance, given back the part of one fix's `whole` error that may be constant.
 
     Where averaging has won nothing, nothing is added; where it has won everything, the whole share is.
+    For floats or arrays.
     """
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariance
     (a, b, c), (_, d, e), (_, _, f) = whole
-    if (won := a + d + f - xx - yy - zz) <= 0:
-        return covariance
-    k = UNDIVIDED_SHARE * won / (a + d + f)
+    won = a + d + f - xx - yy - zz
+    k = UNDIVIDED_SHARE * 0.5 * (won + abs(won)) / (a + d + f + 1e-300)
     xy, xz, yz = xy + k * b, xz + k * c, yz + k * e
     return (xx + k * a, xy, xz), (xy, yy + k * d, yz), (xz, yz, zz + k * f)
 
@@ -68,21 +69,27 @@ def ce90(nn: float, ne: float, ee: float) -> float:
 def ce90s(nn: Array, ne: Array, ee: Array) -> Array:
     """`ce90` for arrays."""
     mean, half_difference = 0.5 * (nn + ee), np.hypot(0.5 * (nn - ee), ne)
-    ratio = np.sqrt(np.maximum(mean - half_difference, 0.0) / (mean + half_difference + 1e-300))
-    radii: Array = np.sqrt(mean + half_difference) * np.interp(ratio, np.linspace(0, 1, _STEPS + 1), _radii())
+    major2 = mean + half_difference
+    ratio = np.sqrt(np.maximum(mean - half_difference, 0.0) / (major2 + 1e-300))
+    radii: Array = np.sqrt(major2) * np.interp(ratio, _RATIOS, _radii_array())
     return radii
 
 
 @functools.cache
 def _radii() -> list[float]:
+    return list(map(float, _radii_array()))
+
+
+@functools.cache
+def _radii_array() -> Array:
     """CE90 in major sigmas, by the ratio of the axes, from P(r) = 1 - mean over θ of exp(-r² / 2σ(θ)²)."""
     angles = (np.arange(200) + 0.5) * (math.pi / 400)
-    variances = np.cos(angles) ** 2 + np.linspace(0, 1, _STEPS + 1)[:, None] ** 2 * np.sin(angles) ** 2
+    variances = np.cos(angles) ** 2 + _RATIOS[:, None] ** 2 * np.sin(angles) ** 2
     half_square = np.ones((_STEPS + 1, 1))
     for _ in range(8):  # Newton's method
         outside = np.exp(-half_square / variances)
         half_square += (outside.mean(axis=1, keepdims=True) - 0.1) / (outside / variances).mean(axis=1, keepdims=True)
-    radii: list[float] = np.sqrt(2 * half_square[:, 0]).tolist()
+    radii: Array = np.sqrt(2 * half_square[:, 0])
     return radii
 
 
@@ -115,15 +122,25 @@ def describe(point: Vec, covariance: Mat) -> tuple[Spot, Mat]:
     return spot, axes
 
 
-def describe_all(points: Array, covariances: Array) -> tuple[list[Spot], Array]:
-    """`describe` for many."""
-    lat_deg, lon_deg, hae_m = to_geodetic(np, *points.T)
+def tabulate(points: Array, covariances: Array) -> tuple[Array, Array]:
+    """`describe` for many, which run along the last axis. The rows are in the order of `Spot`'s fields, and
+    the covariance is its upper triangle.
+    """
+    lat_deg, lon_deg, hae_m = to_geodetic(np, *points)
     north, (east_x, east_y, _), down = ned_axes(np, lat_deg, lon_deg)
-    axes = np.array([*north, east_x, east_y, 0 * east_x, *down]).T.reshape(-1, 3, 3)
-    ned = (axes @ covariances @ axes.mT).reshape(-1, 9).T[[0, 1, 2, 4, 5, 8]]
-    bounds = ce90s(ned[0], ned[1], ned[3]), LE90_SIGMAS * np.sqrt(np.abs(ned[5]))
-    table = np.array([lat_deg, lon_deg, hae_m, hae_m - separation(np, lat_deg, lon_deg), *bounds, *ned]).T
-    spots: list[Spot] = [
+    axes = np.array([*north, east_x, east_y, 0 * east_x, *down]).reshape(3, 3, -1)
+    (nn, ne, nd), (_, ee, ed), (_, _, dd) = np.einsum(
+        "ikn,jkn->ijn", np.einsum("ijn,jkn->ikn", axes, covariances), axes
+    )
+    msl_m, le90_m = hae_m - separation(np, lat_deg, lon_deg), LE90_SIGMAS * np.sqrt(np.abs(dd))
+    table = np.array([lat_deg, lon_deg, hae_m, msl_m, nn, ne, nd, ee, ed, dd, ce90s(nn, ne, ee), le90_m])
+    return np.rint(table * _PER_UNIT) / _PER_UNIT, axes
+
+
+def describe_all(points: Array, covariances: Array) -> list[Spot]:
+    """`describe` for many, which run along the first axis."""
+    table, _ = tabulate(points.T, covariances.transpose(1, 2, 0))
+    return [
         {
             "lat_deg": lat,
             "lon_deg": lon,
@@ -133,6 +150,5 @@ def describe_all(points: Array, covariances: Array) -> tuple[list[Spot], Array]:
             "ce90_m": ce,
             "le90_m": le,
         }
-        for lat, lon, hae, msl, ce, le, nn, ne, nd, ee, ed, dd in (np.rint(table * _PER_UNIT) / _PER_UNIT).tolist()
+        for lat, lon, hae, msl, nn, ne, nd, ee, ed, dd, ce, le in table.T.tolist()
     ]
-    return spots, axes

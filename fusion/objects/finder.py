@@ -200,8 +200,6 @@ class Finder:
             found = listing.admit({thing: False}, over=True)[thing]
         found.viewers -= 1
         listing.touch(found)
-        if track.heir and (heir := self._visits.get(track.heir)):
-            listing.merge(found, heir.thing)
         listing.reconsider(found)
 
     def _lase(self, spots: list[Spot]) -> None:

@@ -8,16 +8,9 @@ two classes by its own probability of being real, and takes them back as that ch
 import math
 
 from drivers.messages import share_of
+from fusion.tracking import parameters as p
 
 _EDGE = 1e-4  # figures are rounded to about four places, so 1 means this near to it
-_PRIOR_SIGHTINGS = 8.0  # the weight of the first guess: that higher is better, and false alarms are below the mean
-_PRIOR_SIGMAS = (0.3, -1.2)
-_LEAST_SIGMA = 0.3  # of all sightings' sigma; neither class may shrink to a point
-_TOWARDS_EVEN = 0.5  # or where every sighting is real, the less sure half would be taken for the false alarms
-_MEMORY = 4000.0  # sightings; a detector changes with the light and the scene
-# Until 30 real sightings have shown otherwise, a figure under 0.88 is suspect, by at most these log odds.
-_FACE_VALUE_LOGIT, _FACE_VALUE_MOST, _FACE_VALUE_SIGHTINGS = 2.0, 2.0, 30.0
-_INDIFFERENT_LOGIT, _INDIFFERENT_SLOPE = -1.5, 2.0  # 0.18, which is below any detector's usual threshold
 
 
 def logit_of(confidence: float | None) -> float | None:
@@ -39,11 +32,14 @@ class Moments:
     def add(self, count: float, total: float, squares: float) -> None:
         self.count, self.total, self.squares = self.count + count, self.total + total, self.squares + squares
 
+    def fade(self, kept: float) -> None:
+        self.count, self.total, self.squares = kept * self.count, kept * self.total, kept * self.squares
+
     def normal(self, prior_mean: float, prior_variance: float) -> tuple[float, float]:
-        count = max(self.count, 0.0) + _PRIOR_SIGHTINGS
-        mean = (self.total + _PRIOR_SIGHTINGS * prior_mean) / count
-        variance = (self.squares + _PRIOR_SIGHTINGS * (prior_variance + prior_mean**2)) / count - mean * mean
-        return mean, max(variance, _LEAST_SIGMA**2 * prior_variance)
+        count = max(self.count, 0.0) + p.PRIOR_SIGHTINGS
+        mean = (self.total + p.PRIOR_SIGHTINGS * prior_mean) / count
+        variance = (self.squares + p.PRIOR_SIGHTINGS * (prior_variance + prior_mean**2)) / count - mean * mean
+        return mean, max(variance, p.LEAST_SIGMA**2 * prior_variance)
 
 
 class ConfidenceModel:
@@ -73,37 +69,35 @@ class ConfidenceModel:
         if not self._stale:
             return
         real, false, self._stale = self._real, self._false, False
-        if (count := real.count + false.count) > _MEMORY:
+        if (count := real.count + false.count) > p.MEMORY_SIGHTINGS:
             for moments in (real, false):
-                moments.add(-moments.count / 4, -moments.total / 4, -moments.squares / 4)
+                moments.fade(0.75)
             count *= 0.75
         mean = (real.total + false.total) / max(count, 1e-9)
         if (variance := (real.squares + false.squares) / max(count, 1e-9) - mean * mean) < 1e-6:
             self._fit = None
             return
-        high, low = (mean + sigmas * math.sqrt(variance) for sigmas in _PRIOR_SIGMAS)
-        low = min(low, _TOWARDS_EVEN * low)
+        high, low = (mean + sigmas * math.sqrt(variance) for sigmas in p.PRIOR_SIGMAS)
+        low = min(low, p.TOWARDS_EVEN * low)
         self._fit = *real.normal(high, variance), *false.normal(low, variance)
 
     def log_ratio(self, logit: float) -> float:
-        """Of the likelihoods of real and false. It never falls as the figure rises."""
+        """Of the likelihoods of real and false. Objects are first seen at the limit of a detector's reach, so it tests
+        for a figure a little above the false alarms', however far above them the real ones go on to be.
+        """
         if self._fit is None:
             return 0.0
-        high, high_variance, low, low_variance = self._fit
-        if high <= low:
-            return 0.0
-        # Outside the two means a parabola would turn back, so there its tangent takes over.
-        near = min(max(logit, low), high)
-        below, above = (near - high) / high_variance, (near - low) / low_variance
-        inner = 0.5 * (math.log(low_variance / high_variance) + above * (near - low) - below * (near - high))
-        return inner + (above - below) * (logit - near)
+        high, _, low, low_variance = self._fit
+        sigma = math.sqrt(low_variance)
+        shift = min(max(high - low, 0.0) / sigma, p.SHIFT_SIGMAS)
+        return shift * ((logit - low) / sigma - shift / 2)
 
     def face_value(self, logit: float) -> float:
-        """Log odds from the figure taken as it stands, which fade as real objects show what it means.
+        """Log odds from the figure taken as it stands, which fade as sightings show what it means.
 
         One figure for everything is no grade, and counts only where it is very low.
         """
-        weight = _FACE_VALUE_SIGHTINGS / (_FACE_VALUE_SIGHTINGS + max(self._real.count, 0.0))
+        weight = p.FACE_VALUE_SIGHTINGS / (p.FACE_VALUE_SIGHTINGS + max(self._real.count + self._false.count, 0.0))
         if self._fit is None:
-            return weight * _INDIFFERENT_SLOPE * min(logit - _INDIFFERENT_LOGIT, 0.0)
-        return weight * min(max(logit - _FACE_VALUE_LOGIT, -_FACE_VALUE_MOST), _FACE_VALUE_MOST)
+            return weight * p.INDIFFERENT_SLOPE * min(logit - p.INDIFFERENT_LOGIT, 0.0)
+        return weight * min(max(logit - p.FACE_VALUE_LOGIT, -p.FACE_VALUE_MOST), p.FACE_VALUE_MOST)

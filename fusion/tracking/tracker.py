@@ -1,4 +1,4 @@
-"""The tracker's step: predict, associate, update, start, judge, merge, end, report."""
+"""The tracker's step: predict, associate, update, start, judge, end, report."""
 
 import itertools
 import math
@@ -15,37 +15,29 @@ from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
 from fusion.geolocation.ray import Point
+from fusion.geolocation.uncertainty import rounded
 from fusion.results import Track
+from fusion.tracking import parameters as p
 from fusion.tracking.association import Matches, Scan, associate
 from fusion.tracking.detector import DetectorModel
 from fusion.tracking.existence import Existence
 from fusion.tracking.filters import Filters
-from fusion.tracking.measurements import Measurement, SmoothedRay, as_it_is, measure
-from fusion.tracking.merging import duplicates
-from fusion.tracking.motion import DRIFTS, POSITION, STATIONARY, VELOCITY, Motion, switches
+from fusion.tracking.leaps import Leaps
+from fusion.tracking.measurements import SmoothedRay, as_it_is, measure
+from fusion.tracking.motion import DRIFTS, POSITION, SIZE, STATIONARY, VELOCITY, Motion, is_on_foot, switches
 from fusion.tracking.names import lasting_id
 from fusion.tracking.owners import Owners, disputed, owners_of
 from fusion.tracking.rebase import rebase
 from fusion.tracking.reports import Standing, reports
 from fusion.tracking.state import TrackState
+from fusion.tracking.swaps import Swaps
 from fusion.tracking.visibility import departed, in_view
 
 MAX_LAG_S = 1.0
 """A frame later than this behind the tracks is counted and left out."""
-CONFIRM, SHOW = 0.75, 0.5
-"""Probabilities of existence: a track is published once it reaches the first, and whenever it is over the second."""
-_NO_CLUTTER = 0.95  # one stray sighting is soon forgotten, so publishing waits until that is all but ruled out
 _LATE_FRAMES = 20  # so many in a row are no delay: the sensors' clock has stepped back
-_LASER_RULES_S = 20.0  # for this long after a range, bearings update a track rather than triangulation
-_RANGE_LIFE_S, _TRIANGULATION_LIFE_S = 60.0, 10.0  # beyond these, a range is too stale for bearings to sustain
-_TRIANGULATED_FIT = 10.0  # triangulation has already seen the object in many frames
 _LEAST_QUIET_S = 0.1  # no subscriber needs more news than this of what is not seen
-_TENTATIVE_LIFE_S, _LEAST_FRAMES = 10.0, 2.5  # so that slow frames, and an operator's clicks, still make a track
-_HOPELESS_MISSES = 3  # in a row; a tentative track is then clutter, or will start again
-_DISPUTED_FIT = 1.0  # a range that another track explains as a stray is weak evidence, so it must come for some frames
-_MIXING_S = 0.15  # mixing the models costs more than moving them on, and objects change their ways over seconds
 _LONGEST_S = 1e4  # of one prediction, so that a wild time stamp cannot overflow it
-_APART_M = 0.3  # cameras are out of register, and each sees another side of a person
 
 
 class Followed(NamedTuple):
@@ -70,9 +62,9 @@ class Tracker:
         self._tracks: list[TrackState] = []
         self._detectors: defaultdict[str, DetectorModel] = defaultdict(DetectorModel)
         self._time = self._reported = -math.inf
-        self._named = self._late_in_a_row = self._frames = 0
+        self._named = self._late_in_a_row = 0
         self._unmixed_s = 0.0
-        self._serials = itertools.count()
+        self._serials, self._swaps, self._leaps = itertools.count(), Swaps(), Leaps()
 
     def __len__(self) -> int:
         return sum(track.track_id is not None for track in self._tracks)
@@ -86,21 +78,23 @@ class Tracker:
                 self.dropped["late_frames"] += 1
                 return [], {}
             ended = self.end_all()
-        self._late_in_a_row, self._frames = 0, self._frames + 1
+        self._late_in_a_row = 0
         ended += self._end(self._overdue(pose.time), self._filters, pose.time)
         detector, fresh = self._detectors[pose.rig.name], pose.time > self._time
         scan, self._filters = self._predict(pose, detections, detector, commit=True)
         self._time = max(self._time, pose.time)
         matches = associate(self._filters, self._tracks, scan)
         disputes = disputed(self._filters, self._tracks, scan, matches)
-        self._update(scan, matches, detector, disputes)
+        self._swaps.note(self._tracks, self._filters, matches, self._time)
+        self._update(scan, matches, disputes)
         missed = self._miss(pose, detector, {*matches.tracks, *disputes.values()})
         first_new = len(self._tracks)
         detector.frame(pose.time, self._start(scan, set(matches.detections), detector))
         self._judge([*matches.tracks, *missed, *range(first_new, len(self._tracks))], detector)
-        over = self._merge(matches) + self._lost(missed, pose)
+        over = self._lost(missed, pose)
         owners = owners_of(self._tracks, scan, matches, disputes, range(first_new, len(self._tracks)))
         ended += self._end(over, self._filters, self._time)
+        self._swaps.undo(self._tracks, self._filters, self._time)
         if scan.lag_s:
             return ended, owners
         # The rest of a frame that came in pieces reports only the tracks that it touched.
@@ -114,7 +108,8 @@ class Tracker:
         scan, filters = self._predict(pose, detections, self._detectors[pose.rig.name], commit=False)
         matches = associate(filters, self._tracks, scan)
         owners = owners_of(self._tracks, scan, matches, disputed(filters, self._tracks, scan, matches))
-        contested = {detections[column] for _, column, evidence in matches.passed_over if evidence > 0}
+        served = set(matches.tracks)
+        contested = {detections[column] for row, column, fit in matches.passed_over if fit > 0 and row not in served}
         return {detection: owner for detection, owner in owners.items() if detection not in contested}
 
     def adopt(self, estimate: Estimate) -> None:
@@ -180,6 +175,7 @@ class Tracker:
         for detector in self._detectors.values():
             detector.last = None
         self._time = self._reported = -math.inf
+        self._leaps = Leaps()
         return ended
 
     def as_measured(self, name: str, pose: Pose) -> tuple[Vec, Array, Point] | None:
@@ -194,53 +190,43 @@ class Tracker:
                 and point
                 and point.ray.pose.time == pose.time
             ):
-                design = measure([Measurement(point, (ZERO, ZERO, ZERO), ZERO)], pose).design[0]
+                design = measure([(point, (ZERO, ZERO, ZERO), ZERO)], pose)[0, :, :SIZE]
                 covariance = np.tensordot(self._filters.mode_probabilities[row], self._filters.covariances[row], 1)
                 return tuple((design @ self._filters.means()[row]).tolist()), design @ covariance @ design.T, point
         return None
 
     def longest_coast_s(self) -> float:
         frame_s = max((detector.frame_s or 4.0 for detector in self._detectors.values()), default=0.0)
-        return max(self._config.tracking.coast_s, _LEAST_FRAMES * frame_s)
+        return max(self._config.tracking.coast_s, p.LEAST_FRAMES * frame_s)
 
     def _predict(
         self, pose: Pose, detections: Sequence[Detection], detector: DetectorModel, commit: bool
     ) -> tuple[Scan, Filters]:
         self._motion.follow(pose)
         lag_s, dt_s = max(self._time - pose.time, 0.0), min(max(pose.time - self._time, 0.0), _LONGEST_S)
-        transition, noise = self._motion.step(dt_s, pose.shared, commit)
+        step, leap = self._motion.step(dt_s, pose.shared, self._filters.width, commit), self._leaps.take(pose, commit)
         filters, unmixed_s = self._filters, min(self._unmixed_s + dt_s, _LONGEST_S)
         if dt_s and self._tracks:
-            filters = (filters.mixed(switches(round(unmixed_s, 2))) if unmixed_s >= _MIXING_S else filters).predicted(
-                transition, noise
-            )
+            filters = filters.mixed(switches(round(unmixed_s, 2))) if unmixed_s >= p.MIXING_S else filters
+            filters = filters.predicted(step)
+            if leap:
+                filters.follow(leap)
         if commit:
-            self._unmixed_s = unmixed_s * (unmixed_s < _MIXING_S)
-        apart_m2 = _APART_M**2 if len(self._detectors) > 1 else 0.0
-        return Scan(
-            pose,
-            detections,
-            dt_s,
-            lag_s,
-            detector.newcomers_per_frame(),
-            noise[0, DRIFTS, DRIFTS],
-            self._residual,
-            apart_m2,
-        ), filters
+            self._unmixed_s = unmixed_s * (unmixed_s < p.MIXING_S)
+        apart_m2 = p.APART_M**2 if len(self._detectors) > 1 else 0.0
+        renewed = step.noise[0, DRIFTS, DRIFTS]
+        return Scan(pose, detections, dt_s, lag_s, detector, renewed, self._residual, apart_m2), filters
 
-    def _update(self, scan: Scan, matches: Matches, detector: DetectorModel, disputes: Container[int]) -> None:
+    def _update(self, scan: Scan, matches: Matches, disputes: Container[int]) -> None:
         if not matches.tracks or matches.comparison is None:
             return
-        rows = slice(None) if len(matches.tracks) == len(self._tracks) else np.array(matches.tracks)
-        self._filters.update(rows, matches.comparison)
-        pose, gap_s = scan.pose, 1.5 * (detector.frame_s or math.inf)
+        self._filters.update(matches.tracks, matches.comparison)
         for row, column, evidence in zip(matches.tracks, matches.detections, matches.evidence, strict=True):
             track, detection = self._tracks[row], scan.detections[column]
-            if track.track_id and pose.time - track.pose.time > gap_s:
-                last = self._detectors[track.pose.rig.name]
-                last.gaps[track.fading()].count(max(last.frames_in(pose.time - track.pose.time) - 1, 1))
-            track.existence.hit(detection.observation, min(evidence, _DISPUTED_FIT) if column in disputes else evidence)
-            track.hit(pose, detection, self._frames)
+            track.existence.hit(
+                detection.observation, min(evidence, p.DISPUTED_FIT) if column in disputes else evidence
+            )
+            track.hit(scan.pose, detection)
             self._note_range(row, detection)
 
     def _note_range(self, row: int, detection: Detection) -> None:
@@ -249,20 +235,20 @@ class Tracker:
         if self._config.errors.constant is None:
             track.floor = detection.own or track.floor
         if point := detection.point:
-            track.bearings_until, track.point = pose.time + _RANGE_LIFE_S, point
+            track.bearings_until, track.point = pose.time + p.RANGE_LIFE_S, point
             if point.ground_gradient:
                 view, track.grounded = track.view(pose.rig.name), True
                 view.smoothed = (view.smoothed or SmoothedRay(pose.time, point.ray.direction, point.range_m)).moved_to(
                     point
                 )
-        elif solution and not (track.point and pose.time - track.point.ray.pose.time <= _LASER_RULES_S):
+        elif solution and not (track.point and pose.time - track.point.ray.pose.time <= p.LASER_RULES_S):
             if solution is not track.pinned:
                 sensitivity = solution.sensitivity
                 if sensitivity is not None and solution.estimate and self._estimate:
                     sensitivity = sensitivity @ (solution.estimate.columns[:, None] == self._estimate.columns)
                 self._filters.pin(row, solution.ecef, sensitivity, solution.covariance, self._motion.prior(pose.raw))
-            track.pinned, track.existence.fit = solution, max(track.existence.fit, _TRIANGULATED_FIT)
-            track.bearings_until = pose.time + _TRIANGULATION_LIFE_S
+            track.pinned, track.existence.fit = solution, max(track.existence.fit, p.TRIANGULATED_FIT)
+            track.bearings_until = pose.time + p.TRIANGULATION_LIFE_S
 
     def _miss(self, pose: Pose, detector: DetectorModel, matched: set[int]) -> list[int]:
         """Count a miss for each track that this camera should have seen, or was the last to see. Gives their rows."""
@@ -297,14 +283,15 @@ class Tracker:
             self.dropped["objects_over_track_limit"] += len(new) - room
         if starting := new[:room]:
             measured = measure([as_it_is(detection) for detection in starting], scan.pose, scan.lag_s, scan.apart_m2)
-            self._filters.start(measured, self._motion.prior(scan.pose))
+            on_foot = [is_on_foot(detection.observation.label) for detection in starting]
+            self._filters.start(measured, self._motion.prior(scan.pose), on_foot)
             for detection in starting:
                 self._tracks.append(
                     TrackState(
                         scan.pose, scan.pose.time, Existence(detector, detection.observation), next(self._serials)
                     )
                 )
-                self._tracks[-1].hit(scan.pose, detection, self._frames)
+                self._tracks[-1].hit(scan.pose, detection)
                 self._note_range(len(self._tracks) - 1, detection)
         return len(new)
 
@@ -315,22 +302,17 @@ class Tracker:
             track = self._tracks[row]
             if len(self._detectors) > 1:
                 track.score_witnesses(self._detectors)
+            elif track.track_id and track.existence.log_odds >= p.SETTLED:
+                continue
             track.existence.judge(track.witnesses)
             if (
                 track.track_id is None
                 and not track.missed
-                and track.probability(detector, 0.0) >= CONFIRM
-                and track.existence.repeats >= _NO_CLUTTER
+                and track.probability(detector, 0.0) >= p.CONFIRM
+                and track.existence.repeats >= p.NO_CLUTTER
             ):
                 self._named += 1
                 track.track_id = lasting_id(track.born, self._named)
-
-    def _merge(self, matches: Matches) -> list[int]:
-        """Gives the rows that have been absorbed."""
-        pairs = list(duplicates(self._tracks, matches, self._frames)) if matches.passed_over else []
-        for kept, absorbed in pairs:
-            self._tracks[kept].absorb(self._tracks[absorbed])
-        return [absorbed for _, absorbed in pairs]
 
     def _lost(self, missed: list[int], pose: Pose) -> list[int]:
         """Those that have left the image, and tentative ones that have stayed away."""
@@ -339,7 +321,7 @@ class Tracker:
         own = [row for row in missed if self._tracks[row].pose.rig is pose.rig]
         camera = pose.rig.name
         weak = [
-            r for r in own if not self._tracks[r].track_id and self._tracks[r].view(camera).misses >= _HOPELESS_MISSES
+            r for r in own if not self._tracks[r].track_id and self._tracks[r].view(camera).misses >= p.TENTATIVE_MISSES
         ]
         return weak + self._departed([row for row in own if self._tracks[row].track_id], self._filters, pose)
 
@@ -347,21 +329,20 @@ class Tracker:
         return departed(self._tracks, rows, filters, pose, self._detectors[pose.rig.name].frame_s) if rows else []
 
     def _overdue(self, time: float) -> list[int]:
-        """Those that have gone unseen for too long. That they never came back is a lesson about the detector."""
-        rows, least_s = [], min(self._config.tracking.coast_s, _TENTATIVE_LIFE_S)
+        """Those that have gone unseen for too long."""
+        rows, least_s = [], min(self._config.tracking.coast_s, p.TENTATIVE_LIFE_S)
         for row, track in enumerate(self._tracks):
             if (unseen_s := time - track.pose.time) > least_s:
                 detector = self._detectors[track.pose.rig.name]
-                most_s = self._config.tracking.coast_s if track.track_id else _TENTATIVE_LIFE_S
-                if unseen_s > max(most_s, _LEAST_FRAMES * (detector.frame_s or 0.0)):
+                most_s = self._config.tracking.coast_s if track.track_id else p.TENTATIVE_LIFE_S
+                if unseen_s > max(most_s, p.LEAST_FRAMES * (detector.frame_s or 0.0)):
                     rows.append(row)
-                    if track.track_id:
-                        detector.gaps[track.fading()].count(None, track.probability(detector, 0.0))
         return rows
 
     def _coast(self, time: float, camera: str, pose: Pose | None) -> list[Track]:
-        step = self._motion.step(dt_s := max(time - self._time, 0.0), self._tracks[0].pose.shared, commit=False)
-        ahead = self._filters.mixed(switches(self._unmixed_s + dt_s)).predicted(*step)
+        dt_s = max(time - self._time, 0.0)
+        step = self._motion.step(dt_s, self._tracks[0].pose.shared, self._filters.width, commit=False)
+        ahead = self._filters.mixed(switches(self._unmixed_s + dt_s)).predicted(step)
         own = [row for row, track in enumerate(self._tracks) if track.track_id and track.pose.rig.name == camera]
         over = {*self._overdue(time), *(self._departed(own, ahead, pose) if pose else ())}
         rows = [row for row, track in enumerate(self._tracks) if track.track_id and row not in over]
@@ -371,12 +352,12 @@ class Tracker:
     def _end(self, rows: list[int], filters: Filters, time: float) -> list[Track]:
         if not rows:
             return []
-        named = [
-            Standing(row, "ended", 0.0)
+        named: list[Standing] = [
+            (row, "ended", 0.0, time)
             for row in sorted(set(rows))
             if self._tracks[row].track_id and self._tracks[row].published
         ]
-        ended = reports(self._tracks, named, filters, self._residual, time, 0.0)
+        ended = reports(self._tracks, named, filters, self._residual, time)
         for row in rows:
             self._tracks[row].ended = True
         kept = sorted(set(range(len(self._tracks))) - set(rows))
@@ -385,16 +366,19 @@ class Tracker:
         return ended
 
     def _report(self, rows: list[int], filters: Filters, time: float, unseen: Container[int] = ()) -> list[Track]:
-        standings = []
+        standings: list[Standing] = []
+        patience_s, last, stale_time = self.longest_coast_s(), None, time
         for row in rows:
             track = self._tracks[row]
             coasting = track.missed or row in unseen
-            chance = track.probability(self._detectors[track.pose.rig.name], (time - track.pose.time) * coasting)
-            track.chance = chance
-            if (believed := chance >= SHOW) or track.shown:
-                standings.append(
-                    Standing(row, "coasting" if coasting or not believed else "confirmed", chance, believed)
-                )
-                track.published, track.shown = True, believed
+            track.chance = track.probability(self._detectors[track.pose.rig.name], (time - track.pose.time) * coasting)
+            if track.chance >= p.SHOW:
+                if track.pose is not last:
+                    last, stale_time = track.pose, rounded(max(time + 1.0, track.pose.time + patience_s), 1e3)
+                standings.append((row, "coasting" if coasting else "confirmed", track.chance, stale_time))
+                track.published = track.shown = True
+            elif track.shown:
+                standings.append((row, "coasting", track.chance, time))
+                track.shown = False
         self._reported = max(self._reported, time) if rows else self._reported
-        return reports(self._tracks, standings, filters, self._residual, time, self.longest_coast_s())
+        return reports(self._tracks, standings, filters, self._residual, time)

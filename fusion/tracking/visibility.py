@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from fusion.geodesy.algebra import Vec, along, dot, norm, sub
 from fusion.geolocation.pose import Pose, pixel_of, sees
 from fusion.results import Refusal
-from fusion.tracking.association import apparent_positions
 from fusion.tracking.filters import Filters
+from fusion.tracking.gating import apparent_positions
 from fusion.tracking.motion import late_noise_m2
 from fusion.tracking.state import TrackState
 
@@ -20,7 +20,7 @@ def in_view(filters: Filters, pose: Pose) -> list[bool]:
     except Refusal:
         return [False] * len(filters.mode_probabilities)
     visible: list[bool] = pose.rig.in_image(
-        *pixel_of(pose, lens, tuple((apparent_positions(filters, pose) - pose.lens).T))
+        *pixel_of(pose, lens, tuple((apparent_positions(filters, pose)[0] - pose.lens).T))
     ).tolist()
     return visible
 
@@ -29,7 +29,7 @@ def departed(
     tracks: Sequence[TrackState], rows: list[int], filters: Filters, pose: Pose, frame_s: float | None
 ) -> list[int]:
     """Of these rows, those that left by their own or the vehicle's travel. A camera that turned away may turn back."""
-    places, gone = apparent_positions(filters, pose).tolist(), []
+    places, gone = apparent_positions(filters, pose)[0].tolist(), []
     for row in rows:
         track, place = tracks[row], tuple(places[row])
         unseen_s = pose.time - track.pose.time

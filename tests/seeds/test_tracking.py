@@ -9,8 +9,8 @@ from tests.tracking.test_without_laser import following
 pytestmark = pytest.mark.slow
 
 
-def test_the_mean_of_five_crowds(tmp_path):
-    assert np.mean([(scene := crowd(seed)).idf1(scene.replay(tmp_path)) for seed in range(24, 29)]) >= 0.985
+def test_the_mean_of_twenty_crowds(tmp_path):
+    assert np.mean([(scene := crowd(seed)).idf1(scene.replay(tmp_path)) for seed in range(100, 120)]) >= 0.985
 
 
 @pytest.mark.parametrize("kind", ["standing", "walking", "driving"])

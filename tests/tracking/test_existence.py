@@ -68,6 +68,20 @@ def test_an_object_that_is_always_weak_is_believed_in_the_end():
     assert ranges_of(bench, after_s=7) == {100, 49}
 
 
+@pytest.mark.parametrize(("frame_hz", "seconds", "missed"), [(1, 9, 0.0), (10, 20, 0.3)])
+def test_people_of_middling_confidence_are_found_in_a_short_pass_or_through_flicker(
+    frame_hz, seconds, missed, tmp_path
+):
+    for seed in range(3):
+        people, rng = [moving(0, 0), moving(15, 20), moving(-20, 10)], np.random.default_rng(seed)
+        scene = Scene(seconds=seconds, frame_hz=frame_hz, missed=missed, objects=people, named=False, seed=seed)
+        scene.events = [
+            (t, s, text.replace('"x_px"', f'"confidence": {rng.uniform(0.55, 0.75)}, "x_px"'))
+            for t, s, text in scene.events
+        ]
+        assert len({find.find_id for find in only(fusion.Find, scene.replay(tmp_path))}) == 3
+
+
 @pytest.mark.parametrize("confidence", [0.3, 90])
 def test_one_figure_for_everything_is_as_good_as_none(confidence, tmp_path):
     scene = crowd(21, seconds=20, occlusions=1)
