@@ -9,6 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 NAMES = (
     "accuracy",
+    "ablation",
     "rules",
     "search",
     "geodesy",
