@@ -45,7 +45,7 @@ class Adjuster:
     """`estimate` is what fixes and tracks use."""
 
     def __init__(self, config: Config, cameras: Mapping[str, CameraState], ground: Ground | None) -> None:
-        self._cameras, self._ground = cameras, ground
+        self._cameras, self._ground, self._enabled = cameras, ground, config.adjustment.enabled
         self._priors, self._selector = Priors(config, list(cameras)), LandmarkSelector(config.landmark)
         self._unstated, self._unstated_at = Unstated(), [-math.inf] * len(Unstated())
         self.estimate = self._priors.estimate(self._unstated)
@@ -87,7 +87,7 @@ class Adjuster:
         """The cameras take turns."""
         if pose.time < self._due - 3 * _WATCH_S - _CLOCK_STEP_S:
             self._window.keyframes, self._turns, self._due = [], {}, -math.inf
-        if pose.time < self._due:
+        if pose.time < self._due or not self._enabled:
             return False
         recent = sum(pose.time - time < 3 * _WATCH_S for time in self._turns.values())
         return pose.time - self._turns.get(pose.rig.name, -math.inf) >= (recent - 1) * KEYFRAME_S

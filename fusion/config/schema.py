@@ -222,6 +222,10 @@ class Tracking(_Section, frozen=True):
     coast_s: Annotated[float, Meta(gt=0, le=3600)] = 4.0
 
 
+class Adjustment(_Section, frozen=True):
+    enabled: bool = True
+
+
 class Search(_Section, frozen=True):
     path: str | None = None
     shots: bool = True
@@ -316,6 +320,7 @@ class Config(_Section, frozen=True):
     site: Site | None = None
     base: Mqtt | None = None
     video: Video | None = None
+    adjustment: Adjustment = Adjustment()
 
     def brokers(self) -> dict[str, Mqtt]:
         return {key: broker for key, broker in (("mqtt", self.mqtt), ("base", self.base)) if broker}

@@ -29,6 +29,15 @@ def test_an_object_held_in_mid_image_says_nothing_of_the_focal_length(tmp_path):
     assert found.corrections["eoir.focal_pct"].sigma > 0.95 * CONSTANT["focal_pct"]
 
 
+def test_switched_off_it_learns_nothing_and_the_stated_errors_stay_in_the_bounds(tmp_path):
+    scene = flight(0, seconds=90)
+    results, found, _ = adjusted(scene, tmp_path, adjustment={"enabled": False})
+    assert found.corrections["heading_deg"].sigma == CONSTANT["heading_deg"]
+    assert {(each.value, each.sigma / each.prior_sigma) for each in found.corrections.values()} == {(0, 1)}
+    off, on = (np.median(late(misses(scene, each), 70)[:, 2]) for each in (results, adjusted(scene, tmp_path)[0]))
+    assert off > 15 > 5 > on
+
+
 @pytest.mark.slow
 def test_a_post_that_walks_off_loses_its_trust(tmp_path):
     def leaving(t):
