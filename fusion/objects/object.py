@@ -120,7 +120,7 @@ class Object:
         elif observation.whole:
             self.alone = better(latest, self.alone, estimate)
         elif self.observations:
-            self._keep([*self.observations, observation])
+            self._keep([*self.observations, observation], estimate)
         else:
             self.observations, self.standing = [observation], latest
 
@@ -143,7 +143,7 @@ class Object:
         moved = older.moving or (older.unsettled and distance2(newer.latest, older.latest, estimate) > STRAY_SIGMAS2)
         unsettled, rested = (True, None) if moved else (newer.unsettled, newer.rested)
         self.alone = better(newer.alone, None if moved else older.alone, estimate)
-        self._keep([*([] if moved else older.observations), *newer.observations])
+        self._keep([*([] if moved else older.observations), *newer.observations], estimate)
         self.latest, self.velocity, self.unsettled, self.rested = newer.latest, newer.velocity, unsettled, rested
         self.id, self.label = older.id if newer.id is None else newer.id, newer.label or older.label
         self.track_id, self.names = newer.track_id or older.track_id, older.names | newer.names
@@ -177,7 +177,7 @@ class Object:
         whole.label = next((each.label for each in reversed(group) if each.label), None)
         if not movers:
             there = [each for each in group if not each.moving and each.is_at(newest, estimate)]
-            whole._keep([observation for each in there for observation in each.observations])
+            whole._keep([observation for each in there for observation in each.observations], estimate)
             best: dict[str, Fit | None] = {}  # its constant errors outlast a restart, so a platform counts once
             for each in there:
                 platform = (each.key or newest.key or self.key).partition("/")[0]
@@ -190,6 +190,11 @@ class Object:
         near = math.dist(self.ecef, other.ecef) <= min(self.sigma_m, other.sigma_m)
         return near or distance2(self.fit(estimate), other.fit(estimate), estimate) < STRAY_SIGMAS2
 
-    def _keep(self, observations: list[Observation]) -> None:
-        self.observations = thinned(sorted(observations, key=lambda each: each.time))
-        self.standing = fit_of(self.observations) if self.observations else None
+    def _keep(self, observations: list[Observation], estimate: Estimate) -> None:
+        """These in place of its own. But poorer views must not crowd out good ones, nor bring in their errors."""
+        only_more = self.standing and {id(each) for each in self.observations} <= {id(each) for each in observations}
+        observations = thinned(sorted(observations, key=lambda each: each.time))
+        standing = fit_of(observations) if observations else None
+        if only_more and standing and self.standing and standing.ce90_m(estimate) > self.standing.ce90_m(estimate):
+            return
+        self.observations, self.standing = observations, standing

@@ -19,7 +19,7 @@ from fusion.geolocation.corrections import DRIFT, Estimate, slots_of
 from fusion.geolocation.pose import design_of
 from fusion.geolocation.ray import Point
 from fusion.geolocation.triangulation import Solution
-from fusion.geolocation.uncertainty import with_floor
+from fusion.geolocation.uncertainty import describe, with_floor
 from fusion.objects.fit import fit, fit_independent
 from fusion.results import Find, Track
 
@@ -115,7 +115,7 @@ class Fit:
     """Under constants c, the place is `origin` + `sensitivity` · c, and `own` its covariance if c were exact.
 
     `drifts` are each observation's share in the place's drift errors, at `times`. `bare` is `own` without the floor
-    that undivided figures get. `mean` and `range_m` are typical of the observations.
+    that undivided figures get. `mean` is typical of the observations, and `range_m` the shortest.
     """
 
     origin: Array
@@ -137,6 +137,10 @@ class Fit:
         covariance += ((moved.dot(moved) / (2 * self.range_m)) ** 2 + SIZE_M**2 * (self.range_m < math.inf)) * _UNIT
         return tuple((self.origin + self.sensitivity @ estimate.mean).tolist()), covariance
 
+    def ce90_m(self, estimate: Estimate) -> float:
+        ecef, covariance = self.place(estimate)
+        return describe(ecef, covariance.tolist())[0]["ce90_m"]
+
 
 def fit_of(observations: Sequence[Observation]) -> Fit:
     count, last = len(observations), observations[-1]
@@ -153,7 +157,7 @@ def fit_of(observations: Sequence[Observation]) -> Fit:
     return Fit(
         origin,
         (shares @ sensitivities).sum(axis=0),
-        np.array(with_floor(own.tolist(), last.covariance().tolist())) if last.lasting_share else own,
+        np.array(with_floor(own.tolist(), _best(observations).tolist())) if last.lasting_share else own,
         own,
         times,
         shares @ drifts,
@@ -161,8 +165,13 @@ def fit_of(observations: Sequence[Observation]) -> Fit:
         last.lasting_share,
         np.matvec(shares, ground).sum(axis=0),
         means.sum(axis=0) / count,
-        max(last.range_m, 1.0),
+        max(min(each.range_m for each in observations), 1.0),
     )
+
+
+def _best(observations: Sequence[Observation]) -> Array:
+    """The least covariance that any has by itself."""
+    return min((each.covariance() for each in observations), key=lambda covariance: covariance.trace())
 
 
 def _fit_of_one(only: Observation) -> Fit:

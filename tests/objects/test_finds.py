@@ -13,7 +13,7 @@ from fusion import Find, Track
 from fusion.results import Mark, Removed
 from tests.bench import CENTRE, T0, Bench, ned
 from tests.flights import POSTS, flight, fly, hovering
-from tests.scenes import Scene, columns, moving, only, straight
+from tests.scenes import ERRORS, Scene, columns, moving, only, straight
 from tests.searches import finds_of, last_words, north_east, search
 
 PLACES = np.array([(-40, -50), (10, -20), (50, 10), (0, 45), (-30, 5), (-30, 9)])
@@ -215,3 +215,20 @@ def test_real_photographs_of_surveyed_points(outside, score, tmp_path):
     (tmp_path / "in.jsonl").write_text(lines)
     _, surplus, errors, _ = score.finds(truth, msgspec.to_builtins(only(Find, fusion.replay(tmp_path))))
     assert len(errors) - surplus >= 17
+
+
+@pytest.mark.parametrize("constant", [None, {"heading_deg": 1.0}], ids=["whole figures", "constants stated"])
+@pytest.mark.parametrize("ranged", [True, False])
+def test_watching_from_further_and_further_off_never_widens_a_finds_bound(ranged, constant, tmp_path):
+    def path(t):
+        radius, angle = 200 + 25 * np.maximum(t - 60, 0), np.minimum(t, 60) / 10
+        return columns(t, radius * np.cos(angle), radius * np.sin(angle), -200), columns(t, 90, 0, 0)
+
+    errors = ERRORS | {"yaw_deg": 1.0, "tilt_deg": 0.3}
+    scene = Scene(seconds=260, path=path, objects=[moving(0, 0)], frame_hz=2, attitude_hz=10, errors=errors)
+    scene.ranged, scene.constant, scene.correlation_s = lambda frame: ranged, constant, 30.0
+    sections = {"terrain": {"surface_hae_m": 600.0}, "adjustment": {"enabled": False}}
+    bounds = [find.ce90_m for find in only(Find, scene.replay(tmp_path, scene.config() | sections))]
+    assert len(bounds) > 20
+    assert bounds == sorted(bounds, reverse=True)
+    assert bounds[-1] < 7
