@@ -138,7 +138,7 @@ class Catalogue:
         return not (labels_differ(a.whole, b.whole) or _were_seen_together(a, b))
 
     def _may_be(self, thing: Object, other: Object) -> bool:
-        """The associator's gate. Two tracks that live at once are two objects, unless the tracker finds otherwise."""
+        """The associator's gate. Two tracks that live at once are two objects."""
         new, known = thing.whole, other.whole
         if not other.group:  # a lone sighting, which a frame has only one of
             return not (new.moving or other.time == new.time or _were_seen_together(thing, other))

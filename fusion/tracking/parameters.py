@@ -2,7 +2,8 @@
 
 "Off" is what `make bench ARGS=ablation` loses in identity F1 with that mechanism switched off. Its sets are real
 detections of cars and pedestrians (KITTI) and of people (PETS), and simulated crowds. The values were chosen with the
-same sets in view. "Assumed" marks a value that no measurement has tested. Scores are log odds.
+same sets in view, and what is said of other values is from single trials made then. "Assumed" marks a value that no
+measurement has tested. Scores are log odds.
 """
 
 import math
@@ -78,7 +79,7 @@ HIT, MISS, FLICKERS = math.log((5 / 6) / (2 / 3)), math.log((1 / 6) / (1 / 3)), 
 """KITTI's ghosts are seen again two times in three, and real objects five in six. More misses in a row than the last
 are an occlusion. Off: 0.008 to 0.018, and 29 more false tracks."""
 MOST_FLICKERS = (
-    5  # that count in all. KITTI's ghosts last under 3 s, so what flickers for longer is believed in the end
+    5  # that count in all. Few of KITTI's ghosts last 3 s, so what flickers longer is believed in the end
 )
 GHOST_FRAME_S, MOST_HITS = 0.1, 4.0  # a slower frame than KITTI's counts as the root of so many of those, up to this
 TRIANGULATED_FIT, DISPUTED_FIT = 10.0, 1.0  # the one has been seen in many frames; the other must come for some
