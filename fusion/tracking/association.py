@@ -35,6 +35,14 @@ class Matches:
     comparison: Comparison | None = None
     passed_over: Sequence[tuple[int, int, float]] = ()
 
+    def quality(self) -> tuple[int, float]:
+        """To compare two predictions of one frame: the number of pairs, and then their log-likelihood."""
+        if not (found := self.comparison):
+            return 0, 0.0
+        return len(self.tracks), float(
+            np.log(np.vecdot(found.mode_probabilities, found.likelihoods[..., DENSITY])).sum()
+        )
+
 
 @dataclass(slots=True)
 class Scan:

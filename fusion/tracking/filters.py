@@ -212,10 +212,12 @@ class Filters:
         self.mobile = np.concatenate([self.mobile, on_foot])
         self.jacobian = np.concatenate([self.jacobian, measured.take(JACOBIAN, axis=2)])
 
-    def follow(self, leap: Vec) -> None:
-        """Move every track with the vehicle's position."""
-        self.joint[..., POSITION, SIZE] += leap
-        self.joint[..., POSITION, POSITION] += p.LEAP_DOUBT**2 * np.outer(leap, leap)
+    def leapt(self, leap: Vec) -> "Filters":
+        """With every track moved as the vehicle's position was."""
+        joint = self.joint.copy()
+        joint[..., POSITION, SIZE] += leap
+        joint[..., POSITION, POSITION] += p.LEAP_DOUBT**2 * np.outer(leap, leap)
+        return Filters(joint, self.mode_probabilities, self.jacobian, self.mobile)
 
     def pin(self, row: int, position: Vec, sensitivity: Array | None, covariance: Mat, prior: Array) -> None:
         """Replace a track's state with that of an object found to stand at a position."""

@@ -1,6 +1,7 @@
 """Notices when the vehicle's position leaps, as it does when a receiver gains or loses satellites.
 
-Every sighting leaps with it. Nothing here says which side of the leap is right, so tracks follow it as fixes do.
+If it really has, every sighting leaps with it. Nothing here says which side of the leap is right, so tracks follow
+it as fixes do.
 """
 
 import math

@@ -78,9 +78,7 @@ MEMORY_TRACKS = 200.0  # assumed; a detector changes with the light and the scen
 HIT, MISS, FLICKERS = math.log((5 / 6) / (2 / 3)), math.log((1 / 6) / (1 / 3)), 2
 """KITTI's ghosts are seen again two times in three, and real objects five in six. More misses in a row than the last
 are an occlusion. Off: 0.008 to 0.018, and 29 more false tracks."""
-MOST_FLICKERS = (
-    5  # that count in all. Few of KITTI's ghosts last 3 s, so what flickers longer is believed in the end
-)
+MOST_FLICKERS = 5  # that count in all. Few of KITTI's ghosts last 3 s, so what flickers longer is believed in the end
 GHOST_FRAME_S, MOST_HITS = 0.1, 4.0  # a slower frame than KITTI's counts as the root of so many of those, up to this
 TRIANGULATED_FIT, DISPUTED_FIT = 10.0, 1.0  # the one has been seen in many frames; the other must come for some
 TENTATIVE_MISSES = 3  # in a row, that end an unpublished track; 6 scores the same and costs more

@@ -81,9 +81,8 @@ class Tracker:
         self._late_in_a_row = 0
         ended += self._end(self._overdue(pose.time), self._filters, pose.time)
         detector, fresh = self._detectors[pose.rig.name], pose.time > self._time
-        scan, self._filters = self._predict(pose, detections, detector, commit=True)
+        scan, self._filters, matches = self._match(pose, detections, detector, commit=True)
         self._time = max(self._time, pose.time)
-        matches = associate(self._filters, self._tracks, scan)
         disputes = disputed(self._filters, self._tracks, scan, matches)
         self._swaps.note(self._tracks, self._filters, matches, self._time)
         self._update(scan, matches, disputes)
@@ -105,8 +104,7 @@ class Tracker:
         """For part of a frame, where no other track could claim a sighting. Nothing is changed."""
         if not len(self) or self._time - pose.time > MAX_LAG_S or pose.rig.name not in self._detectors:
             return {}
-        scan, filters = self._predict(pose, detections, self._detectors[pose.rig.name], commit=False)
-        matches = associate(filters, self._tracks, scan)
+        scan, filters, matches = self._match(pose, detections, self._detectors[pose.rig.name], commit=False)
         owners = owners_of(self._tracks, scan, matches, disputed(filters, self._tracks, scan, matches))
         served = set(matches.tracks)
         contested = {detections[column] for row, column, fit in matches.passed_over if fit > 0 and row not in served}
@@ -199,18 +197,28 @@ class Tracker:
         frame_s = max((detector.frame_s or 4.0 for detector in self._detectors.values()), default=0.0)
         return max(self._config.tracking.coast_s, p.LEAST_FRAMES * frame_s)
 
+    def _match(
+        self, pose: Pose, detections: Sequence[Detection], detector: DetectorModel, commit: bool
+    ) -> tuple[Scan, Filters, Matches]:
+        """Uneven time stamps look like leaps too, so one is followed only if the sightings fit no worse with it."""
+        scan, filters = self._predict(pose, detections, detector, commit)
+        matches = associate(filters, self._tracks, scan)
+        if (leap := self._leaps.take(pose, commit)) and self._tracks:
+            after = associate(leapt := filters.leapt(leap), self._tracks, scan)
+            if after.quality() >= matches.quality():
+                return scan, leapt, after
+        return scan, filters, matches
+
     def _predict(
         self, pose: Pose, detections: Sequence[Detection], detector: DetectorModel, commit: bool
     ) -> tuple[Scan, Filters]:
         self._motion.follow(pose)
         lag_s, dt_s = max(self._time - pose.time, 0.0), min(max(pose.time - self._time, 0.0), _LONGEST_S)
-        step, leap = self._motion.step(dt_s, pose.shared, self._filters.width, commit), self._leaps.take(pose, commit)
+        step = self._motion.step(dt_s, pose.shared, self._filters.width, commit)
         filters, unmixed_s = self._filters, min(self._unmixed_s + dt_s, _LONGEST_S)
         if dt_s and self._tracks:
             filters = filters.mixed(switches(round(unmixed_s, 2))) if unmixed_s >= p.MIXING_S else filters
             filters = filters.predicted(step)
-            if leap:
-                filters.follow(leap)
         if commit:
             self._unmixed_s = unmixed_s * (unmixed_s < p.MIXING_S)
         apart_m2 = p.APART_M**2 if len(self._detectors) > 1 else 0.0

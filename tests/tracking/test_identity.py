@@ -70,6 +70,14 @@ def test_neighbours_along_a_leap_keep_their_ids():
     assert (near[1.0][1], near[7.0][1], far[7.0][1]) == pytest.approx((-6, -2, 1), abs=0.1)
 
 
+def test_a_vehicle_that_really_moves_in_fits_and_starts_does_not_carry_its_tracks_along():
+    def east(t):
+        return 1.5 * (round(10 * t) // 7)
+
+    (places,) = watched(6, lambda t: (30, 5 - east(t)), gps_east=east)
+    assert np.array(list(places.values())) == pytest.approx(np.tile((30, 5), (len(places), 1)), abs=0.1)
+
+
 def test_one_sighting_that_is_well_off_hardly_changes_the_course(monkeypatch):
     def strayed_m():
         (places,) = watched(6, lambda t: (20 + 1.4 * (t == 4), t - 3))
