@@ -23,7 +23,6 @@ Rows = list[int] | slice
 _STANDING, _ONLY_STATIONARY = 0.8, np.eye(MODELS)[STATIONARY]
 _FEW = 24  # up to this many matrices, plain floats are quicker than arrays
 _NORMAL = (2 * math.pi) ** -1.5
-_TOP_SPEEDS2 = np.square(p.TOP_SPEED_MPS)
 _ONES = np.ones((MODELS, 1))  # a product with it is a sum, and quicker for so few
 
 
@@ -152,7 +151,7 @@ class Filters:
         across += step.dt_s * joint[..., VELOCITY]
         joint += step.noise
         velocities, motion = joint[..., VELOCITY, SIZE], joint[..., MOTION, MOTION]
-        speeds2 = np.minimum(np.vecdot(velocities, velocities) + step.least_speed2, _TOP_SPEEDS2)
+        speeds2 = np.minimum(np.vecdot(velocities, velocities) + step.least_speed2, step.top_speeds2)
         motion += speeds2[..., None, None] * step.acceleration
         return Filters(joint, self.mode_probabilities, self.jacobian, self.mobile)
 

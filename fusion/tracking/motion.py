@@ -49,7 +49,8 @@ class Step(NamedTuple):
     """A transition scales each element, and then moves the position on by the velocity for `dt_s`.
 
     For each model, laid out as `Filters.joint` is: those factors, and the process noise of all tracks. `acceleration`
-    is the noise of the position and velocity at 1 m/s, and `least_speed2` is added to each track's squared speed.
+    is the noise of the position and velocity at 1 m/s, and `least_speed2` is added to each track's squared speed,
+    up to `top_speeds2`.
     """
 
     dt_s: float
@@ -57,6 +58,7 @@ class Step(NamedTuple):
     noise: Array
     acceleration: Array
     least_speed2: float
+    top_speeds2: Array
 
 
 class Motion:
@@ -117,7 +119,9 @@ class Motion:
         factors[..., :SIZE] *= factors[:, None, :, SIZE]
         noise[..., :SIZE] = _sum([*renewed, *(1 - kept * kept for kept in ground)], self._drift_terms)
         acceleration = _sum([dt_s**3 / 3, dt_s**2 / 2, dt_s], self._acceleration_terms)[:, MOTION, MOTION]
-        return Step(dt_s, factors, noise, acceleration.copy(), max(p.LEAST_SPEED_MPS, p.SLOW_FRAME_MPS2 * dt_s) ** 2)
+        least_mps, tops_mps = max(p.LEAST_SPEED_MPS, p.SLOW_FRAME_MPS2 * dt_s), list(p.TOP_SPEED_MPS)
+        tops_mps[MANOEUVRING] = max(tops_mps[MANOEUVRING], min(least_mps, p.FIRST_SPEED_MPS[MANOEUVRING]))
+        return Step(dt_s, factors, noise, acceleration.copy(), least_mps**2, np.square(tops_mps))
 
 
 @functools.lru_cache(_MAX_STEPS)

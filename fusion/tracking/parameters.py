@@ -11,11 +11,14 @@ import math
 # Motion. Triples are by model: stationary, steady, manoeuvring.
 AGILITY_PER_S = (0.0, 0.003, 0.1)
 """Acceleration noise over squared speed. In a second, a walker's speed changes by 0.14 or 0.9 m/s, and a car's by up to
-6. KITTI's walkers stray 0.2 m from a straight line in a second, and one in a hundred 1.2 m. Off: 0.023 on
+1.6. KITTI's walkers stray 0.2 m from a straight line in a second, and one in a hundred 1.2 m. Off: 0.023 on
 pedestrians and 0.025 on PETS."""
 LEAST_SPEED_MPS = 2.5  # added in quadrature, so that what stands can start. 1.5 and 5 each lose 0.01 on PETS
 SLOW_FRAME_MPS2 = 10.0  # or this times the step, so that a car which pulls away between slow frames is followed
-TOP_SPEED_MPS = (0.0, 2.5, 20.0)  # a quick object's steady course is as steady as a walker's; 6 m/s² is hard braking
+TOP_SPEED_MPS = (0.0, 2.5, 5.0)
+"""Beyond these the noise stays as it is, but for slow frames. With 20 for the last, a car's long curve is taken for
+a steady course over a wrong height, and only 63 % of its reports are inside their bounds. 6 and 7 lose 0.004 and
+0.006 on cars."""
 SWITCHES_PER_S = ((0.0, 0.001, 0.001), (0.015, 0.0, 0.045), (0.01, 0.1, 0.0))
 """From row to column: an object stands for minutes, keeps a course for 17 s and manoeuvres for 9. With ten times the
 rate of setting off, points in the Skydio's photographs take each other's sightings."""

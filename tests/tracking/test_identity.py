@@ -37,7 +37,7 @@ def test_a_walker_who_has_gone_does_not_take_a_newcomer_but_a_car_may_have_swerv
         def gone(t):
             return (40, speed_mps * (t - 4)) if 2 <= t < 4 else None
 
-        return watched(7, gone, lambda t: (48, speed_mps * (t - 4)) if t >= 6 else None)
+        return watched(7, gone, lambda t: (46, speed_mps * (t - 4)) if t >= 6 else None)
 
     assert (len(scene(1.4)), len(scene(12.0))) == (2, 1)
     monkeypatch.setattr(parameters, "LEAST_SPEED_MPS", 15.0)
