@@ -42,10 +42,10 @@ LEAP_DOUBT = 0.35  # of a leap, one sigma: if the vehicle really swerved so, the
 
 # Measurements.
 LEAST_NOISE_M = 0.02  # no object is a point, and it keeps the innovation's covariance invertible
-APART_M = 0.3  # between cameras; PETS's are up to 0.75 m out of register. 0.45 loses 0.04. Off: 0.057
+APART_M = 0.3  # between cameras; PETS's are up to 0.75 m out of register. 0.45 loses 0.04. Off: 0.055
 OUTLIERS, OUTLIER_VARIANCES = 0.02, 15.0
 """The share of sightings with so much more variance. In KITTI and PETS the worst hundredth are 3 to 10 times as far off
-as the median. Off: 0.008 on cars and 0.041 on PETS."""
+as the median. Off: 0.009 on cars and 0.041 on PETS."""
 SMOOTHING_S, NEW_VIEW_RAD = 4.0, 0.3  # of a line of sight: tens of frames but little of an orbit; a slew starts it anew
 LASER_RULES_S = 20.0  # assumed; for this long after a range, bearings update a track rather than triangulation
 RANGE_LIFE_S, TRIANGULATION_LIFE_S = 60.0, 10.0  # assumed; beyond these a range is too stale for bearings to sustain
@@ -57,7 +57,7 @@ OTHER_ID, OTHER_LABEL = -3.0, -4.0  # assumed: detectors change an id one time i
 USUAL_GROWTH = 1.5  # assumed; a box whose height changes more between frames is hidden in part, or another object's
 SEEN, HIDING_FRAMES = 0.9, 4.0
 """The chance of a sighting in the next frame, which halves after so many misses. KITTI's detector sees 95 % of cars and
-83 % of pedestrians, and PETS's 97 %. Off: 0.004 on cars and 0.019 on pedestrians."""
+83 % of pedestrians, and PETS's 97 %. Off: 0.005 on cars and 0.019 on pedestrians."""
 CLUTTER_DEPTH_M = 40.0  # false ranges scatter over the depth of a scene; KITTI's lie from 10 to 50 m
 SMEAR = 12.0  # navigation noise scatters clutter over six sigmas either way, however narrow the view
 FIRST_NEWCOMERS, LEAST_NEWCOMERS, NEWCOMER_FRAMES = 0.5, 0.05, 33.0
@@ -80,7 +80,7 @@ nothing has already thrown out its doubtful sightings."""
 MEMORY_TRACKS = 200.0  # assumed; a detector changes with the light and the scene
 HIT, MISS, FLICKERS = math.log((5 / 6) / (2 / 3)), math.log((1 / 6) / (1 / 3)), 2
 """KITTI's ghosts are seen again two times in three, and real objects five in six. More misses in a row than the last
-are an occlusion. Off: 0.008 to 0.018, and 29 more false tracks."""
+are an occlusion. Off: 0.009 to 0.018, and 30 more false tracks."""
 MOST_FLICKERS = 5  # that count in all. Few of KITTI's ghosts last 3 s, so what flickers longer is believed in the end
 GHOST_FRAME_S, MOST_HITS = 0.1, 4.0  # a slower frame than KITTI's counts as the root of so many of those, up to this
 TRIANGULATED_FIT, DISPUTED_FIT = 10.0, 1.0  # the one has been seen in many frames; the other must come for some
@@ -89,10 +89,10 @@ TENTATIVE_LIFE_S, LEAST_FRAMES = 10.0, 2.5  # so that slow frames, and an operat
 RETURN_FRAMES, LEAST_FRAME_S = 34.0, 0.1
 """The odds that an object returns are the first over the frames missed, which are counted no shorter than the second.
 So a track of 3 s outlasts an occlusion of 2 s. At 20, the real sets score about 0.003 higher."""
-YOUNG_HITS = 20.0  # those odds are halved for a track of so many sightings. Off: 0.005 to 0.015
+YOUNG_HITS = 20.0  # those odds are halved for a track of so many sightings. Off: 0.005 to 0.014
 FADING, EDGE, FADED_SIGMAS = 5.0, 0.05, 0.5
 """And divided by the first, if it was last seen within that share of the image from its edge, or so far below its usual
-confidence. Off: 0.012 on cars and 0.019 on pedestrians."""
+confidence. Off: 0.016 on cars and 0.019 on pedestrians."""
 
 # Confidence.
 SHIFT_SIGMAS, INDEPENDENCE, WORST_CONFIDENCE = 2.0, 0.7, -3.0
@@ -104,11 +104,11 @@ LEAST_SIGMA = 0.3  # of all figures' sigma; neither class may shrink to a point
 LENT_SIGHTINGS, MEMORY_SIGHTINGS = 30, 4000.0  # of one track, so that a parked car is not all it knows; and in all
 FACE_VALUE_LOGIT, FACE_VALUE_MOST, FACE_VALUE_SIGHTINGS = 2.0, 2.0, 30.0
 """Until so many sightings have shown otherwise, a figure under 0.88 is suspect, by at most the second. There
-KITTI's real and false ones are equally many. Off: 0.004 on KITTI, and 11 more false tracks."""
+KITTI's real and false ones are equally many. Off: 0.004 on KITTI, and 10 more false tracks."""
 INDIFFERENT_LOGIT, INDIFFERENT_SLOPE = -1.5, 2.0  # one figure for everything counts under 0.18, below YOLO's 0.25
 
 # Other cameras.
 LOOK_MEMORY, INDEPENDENT_LOOKS = 0.8, 3.0  # the last five frames, as good as three: hiding lasts. Off: 0.12
 COINCIDENCE = 0.2  # assumed: in a crowd, the chance that a camera has some sighting to spare for a false track
 FIRST_COVER, MOST_COVER = 0.5, 0.9  # the share of others' objects that a camera sees; PETS's see 55 to 97 %
-OWN_CLAIM = 0.5  # a doubted track's claim on its own camera's sightings, which would start another. Off: 0.033
+OWN_CLAIM = 0.5  # a doubted track's claim on its own camera's sightings, which would start another. Off: 0.009
