@@ -176,10 +176,10 @@ class Publisher:
     def _track_message(self, topic: str, track: Track) -> Message | None:
         """None if the rate limit holds it back, which a withdrawal passes. It is still sent after an outage."""
         last, interval_s = self._last_sent.get(topic), self._config.track_interval_s
-        patient = (
-            interval_s and track.believed and msgspec.structs.replace(track, stale_time=track.stale_time + interval_s)
-        )
-        outgoing = self._tracks[topic] = Message(0, topic, _encode(patient or track), retain=True)
+        patient = track
+        if interval_s and track.believed:
+            patient = msgspec.structs.replace(track, stale_time=track.stale_time + interval_s)
+        outgoing = self._tracks[topic] = Message(0, topic, _encode(patient), retain=True)
         if interval_s:
             if last and 0 <= track.time - last.time < interval_s - 1e-6 and track.believed >= last.believed:
                 return None

@@ -142,10 +142,7 @@ class Tracker:
 
     def motion(self, row: int) -> tuple[float, Vec]:
         """The chance that a track stands, and its mean velocity."""
-        mode_probabilities = self._filters.mode_probabilities[row]
-        return float(mode_probabilities[STATIONARY]), tuple(
-            mode_probabilities.dot(self._filters.states[row, :, VELOCITY, 0]).tolist()
-        )
+        return float(self._filters.mode_probabilities[row, STATIONARY]), self._filters.velocity(row)[0]
 
     def idle(self, time: float, pose_at: Callable[[str, float], Pose | None]) -> list[Track]:
         """Detectors say nothing when they see nothing. Stand in for the frames that should have come by `time`.
