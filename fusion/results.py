@@ -10,6 +10,7 @@ Origin: TypeAlias = Literal["track", "marked", "laser", "bearings"]
 FLEET = "fleet"
 """The platform of what `fusion fleet` publishes."""
 Verdict: TypeAlias = Literal["confirmed", "dismissed"]
+Sensor: TypeAlias = Literal["position", "height", "heading", "pointing", "zoom", "range"]
 Field: TypeAlias = Literal["name", "note", "verdict", "split"]
 WordId: TypeAlias = Annotated[str, Meta(pattern=r"^\d{1,16}-[a-z]{1,8}-[0-9a-z-]{1,32}$")]
 MAX_REVISION = 2**53
@@ -324,11 +325,27 @@ class Correction(Struct, frozen=True):
     prior_sigma: float
 
 
+class SensorFault(Struct, frozen=True, kw_only=True):
+    """A sensor that went wrong at `time`, and was right again at `until`. `text` says so in plain words.
+
+    `size` is its greatest error, in the `unit`. `sensor` is the likeliest, and `camera` is given for a camera's own.
+    """
+
+    time: float
+    sensor: Sensor
+    size: float
+    unit: Literal["m", "deg", "pct"]
+    text: str
+    camera: str | None = None
+    until: float | None = None
+
+
 class Adjustment(Struct, kw_only=True):
     """The sensors' constant errors, as learned from `anchors`: the objects that are taken to stand still.
 
     `doubt` runs from 0, where they are trusted, to 1, where they are not used. `scatter` is their sightings'
-    noise as a multiple of what the configured errors explain, and at least 1.
+    noise as a multiple of what the configured errors explain, and at least 1. `faults` are the sensors that have
+    gone wrong in this run, and the text of each is among the `warnings` too.
     """
 
     anchors: int
@@ -336,6 +353,7 @@ class Adjustment(Struct, kw_only=True):
     scatter: float
     corrections: dict[str, Correction]
     warnings: list[str]
+    faults: list[SensorFault] = []
 
 
 class Health(_Published, kw_only=True):

@@ -21,18 +21,18 @@ class Choice(Generic[T]):
     def __init__(self, error: Callable[[T], float]) -> None:
         self.feeds: dict[Hashable, Series[T]] = {}
         self._error = error
-        self._current: Series[T] | None = None
+        self.current: Series[T] | None = None
         self._first_asked: float | None = None
 
     def enrol(self, key: Hashable, series: Series[T]) -> None:
         if len(self.feeds) < MAX_INSTRUMENTS:
             self.feeds[key] = series
-            self._current = self._current or series
+            self.current = self.current or series
 
     def at(self, time: float, patience: Patience) -> Series[T] | None:
         """The instrument to use. If none covers the instant, the current one, which will say why."""
         if len(self.feeds) < 2:
-            return self._current
+            return self.current
         reach = Patience.NONE if patience is Patience.NONE else Patience.EXTRAPOLATE
         errors = {
             series: error
@@ -41,14 +41,14 @@ class Choice(Generic[T]):
         }
         if self._first_asked is None:
             self._first_asked = time
-        if errors and self._current not in errors:
-            self._current = min(errors, key=errors.__getitem__)
-        elif self._current in errors:
+        if errors and self.current not in errors:
+            self.current = min(errors, key=errors.__getitem__)
+        elif self.current in errors:
             starting = 0 <= time - self._first_asked < _TRIAL_S
-            better = [s for s in errors if errors[s] < _CLEARLY_BETTER * errors[self._current]]
+            better = [s for s in errors if errors[s] < _CLEARLY_BETTER * errors[self.current]]
             proven = [s for s in better if starting or s.steady_s(time, _TRIAL_S) >= _TRIAL_S]
-            self._current = min(proven, key=errors.__getitem__, default=self._current)
-        return self._current
+            self.current = min(proven, key=errors.__getitem__, default=self.current)
+        return self.current
 
     def _error_at(self, series: Series[T], time: float, patience: Patience) -> float | None:
         try:

@@ -1,6 +1,8 @@
 """Where the GPS antenna was at an instant."""
 
 import math
+from collections import deque
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -20,7 +22,16 @@ _UNSEEN_MPS2 = 1.0  # one sigma, where the samples have not shown the accelerati
 _HARDEST_MPS2 = 20.0
 _JUMP_M = 5.0
 _RESTING_M = 1.0  # a parked receiver wanders less in two seconds
+_OWNED_SIGMAS = 3.0  # a jump within this many of the receiver's stated error is one that it has owned up to
+_JUMPS_KEPT = 16
 SITE = "[site]"
+
+
+class Jump(NamedTuple):
+    """The receiver in use has been off its former course by `ned_m` since `time`, and has not said why."""
+
+    time: float
+    ned_m: Vec
 
 
 class _Sample(Struct, gc=False):
@@ -58,6 +69,8 @@ class Positions:
 
     def __init__(self, config: Config) -> None:
         self.jumps = 0
+        """Single wild samples, which were taken out."""
+        self.lasting_jumps = deque[Jump](maxlen=_JUMPS_KEPT)
         self._config, self._default_vertical_m = config, default_vertical_m(config.errors)
         self._solid = Choice[_Sample](lambda sample: _ranking(sample.message))
         self._epochs = Choice[Position](_ranking)
@@ -169,6 +182,15 @@ class Positions:
         else:
             samples[-1].suspect, samples[-1].step = False, True
             series.backtest.broken_at = samples[-1].time
+            if len(samples) > 2 and series is self._solid.current:
+                self._note_jump(*samples[-3:])
+
+    def _note_jump(self, older: _Sample, old: _Sample, new: _Sample) -> None:
+        expected = along(old.ecef, sub(old.ecef, older.ecef), (new.time - old.time) / (old.time - older.time))
+        north, east, down = apply(ned_axes(math, new.message.lat_deg, new.message.lon_deg), sub(new.ecef, expected))
+        level_m, upright_m = (_OWNED_SIGMAS * max(pair) for pair in zip(old.sigmas_m, new.sigmas_m, strict=True))
+        if math.hypot(north, east) > level_m or abs(down) > upright_m:
+            self.lasting_jumps.append(Jump(new.time, (north, east, down)))
 
     def _jumps(self, older: _Sample, old: _Sample, new: _Sample) -> bool | None:
         """None if the samples are too far apart to tell."""
