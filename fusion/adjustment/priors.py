@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fusion.adjustment.hypotheses import Mask
 from fusion.config import Config
 from fusion.geodesy.evaluate import RAD, Array
 from fusion.geolocation.budget import UNDIVIDED_SHARE, Unstated, constant_errors
@@ -48,13 +49,19 @@ class Priors:
     def __init__(self, config: Config, cameras: Sequence[str]) -> None:
         self.errors, self.cameras = config.errors, cameras
         self._learnable: dict[Unstated, Array] = {}
+        self.suspected: Mask = np.zeros_like(self.for_each_camera(BLUNDERS), dtype=bool)
+
+    def suspect(self, blunders: Mask) -> None:
+        """An earlier run found these to be blunders, so they have a blunder's prior from the start."""
+        self.suspected, self._learnable = blunders, {}
 
     def learnable(self, unstated: Unstated) -> Array:
         """The sigmas of the constants that enter the bounds, and that fixes may be corrected for."""
         if unstated not in self._learnable:
             c = constant_errors(self.errors, unstated)
             slots = by_slot(c.heading_deg, c.height_m, c.boresight_deg, 0.0, c.time_s, c.focal_pct, c.range_pct)
-            self._learnable[unstated] = self.for_each_camera(slots)
+            wide = self.for_each_camera(BLUNDERS) * self.suspected
+            self._learnable[unstated] = np.hypot(self.for_each_camera(slots), wide)
         return self._learnable[unstated]
 
     def sigmas(self, unstated: Unstated, pose: Pose) -> Array:
