@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from drivers.decoders.base import TimeBasis
 from drivers.messages import Message
 from fusion.adjustment.adjuster import Adjuster
+from fusion.adjustment.learned import Learned, Moment
 from fusion.alignment.aligner import Aligner, Batches
 from fusion.alignment.intake import Entry
 from fusion.alignment.sensors import Sensors
@@ -114,7 +116,15 @@ class Engine:
 
     def mute(self) -> None:
         """Log none of the adjustment's warnings."""
-        self.adjuster.muted = True
+        self.adjuster.muted = self.adjuster.carryover.muted = True
+
+    def learned(self) -> Learned | None:
+        """What `recall` takes, once there is something new to hand on. It only reads, so another thread may ask."""
+        return self.adjuster.carryover.learned
+
+    def recall(self, learned: Learned) -> None:
+        """Before any input: begin with what an earlier run learned of the sensors."""
+        self.adjuster.carryover.recall(learned)
 
     def take_longest_wait_s(self) -> float | None:
         """Of a sighting for its pose, since the last call."""
@@ -252,6 +262,9 @@ class Engine:
         """Run the stages on what the aligner gives."""
         for batch in filter(None, batches):
             frames = [item for item in batch if isinstance(item, Frame)]
+            for here in [item.platform for item in batch if isinstance(item, Epoch)][-1:]:
+                time = here.time if self.clock.rank >= 2 * TimeBasis.DATED else None  # or the date is the computer's
+                self._adopt(self.adjuster.estimate_at(Moment(time, here.lat_deg, here.lon_deg)))
             if frames:
                 self._adopt(self.adjuster.estimate_for(frames[0].pose))
             located = [self._locate(frame) for frame in frames]

@@ -6,9 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from fusion.adjustment.carryover import Carryover
 from fusion.adjustment.findings import corrections_of, warnings_of
 from fusion.adjustment.hypotheses import Mask
 from fusion.adjustment.keyframes import Keyframe, Landmark, follow_ground, landmarks_of, rows_of, without
+from fusion.adjustment.learned import Moment
 from fusion.adjustment.priors import BLUNDERS, Priors
 from fusion.adjustment.selector import FindOf, LandmarkSelector
 from fusion.adjustment.solver import SMALL_STEP, WILD_SIGMAS, Prior, Solution, solve
@@ -55,7 +57,7 @@ class Adjuster:
         self.muted, self._logged = False, set[str]()
         self._warnings: dict[str, str] = {}
         self._first_lens: Vec | None = None
-        self._window = Window(size)
+        self._window, self.carryover = Window(size), Carryover(config, self._priors)
         self._corrections: Array = np.zeros(size)
         self._blunders, self._variance_factor = self._window.blunders, 1.0
         self._doubt, self._due, self._turns = 1.0, -math.inf, dict[str, float]()
@@ -81,6 +83,13 @@ class Adjuster:
                 self._unstated = unstated
                 self._sigmas = self._priors.sigmas(unstated, pose)
                 self._fall_back()
+        return self.estimate
+
+    def estimate_at(self, now: Moment) -> Estimate:
+        """What is carried over from the last run ages. Where there are keyframes, the next one takes that up."""
+        if self.carryover.move_to(now) and not self._window.keyframes:
+            self._sigmas = np.maximum(self._sigmas, self._priors.learnable(self._unstated))
+            self._fall_back()
         return self.estimate
 
     def is_due(self, pose: Pose) -> bool:
@@ -182,6 +191,11 @@ class Adjuster:
         if doubt < UNPROVEN and in_view and any(learnable := self._priors.drift_sigmas(self._unstated, pose)):
             since, drift_sigmas = pose.time, learnable
         mean, covariance = solution.with_drifts(since, drift_sigmas)
+        self.carryover.check(mean, covariance, is_proven(solution, doubt))
+        if doubt:
+            self.carryover.keep(known, known_covariance, self._sigmas, self._window.blunders, trusted=False)
+        else:
+            self.carryover.keep(mean, covariance, self._sigmas, solution.blunders | solution.rivals, trusted=True)
         self._standing = sum(landmark.standing for landmark in solution.landmarks)
         if is_proven(solution, doubt):
             self._warn(mean, covariance, solution.blunders, solution.rivals)
@@ -196,6 +210,7 @@ class Adjuster:
     def _warn(self, mean: Array, covariance: Array, blunders: Mask, rivals: Mask) -> None:
         lone = self._standing == 1 and self._doubt > 0
         warnings = warnings_of(self._priors.cameras, mean, covariance, self._sigmas, blunders, rivals, lone)
+        warnings = self.carryover.warnings | warnings
         for name in sorted(warnings.keys() - self._logged) if not self.muted else ():
             self._logged.add(name)
             log.warning("%s", warnings[name], extra={"topic": name})
@@ -212,6 +227,7 @@ class Adjuster:
 
     def _adopt(self, mean: Array, covariance: Array, blamed: Mask, since: float, drift_sigmas: Sequence[float]) -> None:
         """What a figure already holds is neither corrected nor counted again, unless it has proved a blunder."""
+        mean, covariance = self.carryover.joined(mean, covariance)
         used = (self._priors.learnable(self._unstated) > 0) | blamed
         used[DRIFT] = True
         if len(self.estimate.columns) or covariance.diagonal()[used].any():
