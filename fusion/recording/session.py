@@ -8,6 +8,7 @@ from typing import NamedTuple
 import msgspec
 
 from drivers.messages import Observation
+from fusion.adjustment.learned import Learned
 from fusion.alignment.intake import Intake
 from fusion.config import Config
 from fusion.engine import Engine, Step, results_of
@@ -19,6 +20,8 @@ log = logging.getLogger("fusion")
 ADVANCE, CLOSE = b"advance", b"close"
 RESTORE, MARK, SEE, RESERVE, CLEAR = b"restore ", b"mark ", b"see ", b"reserve ", b"clear"
 """Orders about the search. All but the last are followed by JSON."""
+RECALL = b"recall "
+"""Followed by JSON: what the last run learned of the sensors."""
 
 
 class Event(NamedTuple):
@@ -68,6 +71,8 @@ class Session:
     def _obey(self, order: bytes) -> list[Result]:
         if order.startswith(RESTORE):
             return self.engine.restore(msgspec.json.decode(order.removeprefix(RESTORE), type=list[Lasting]))
+        if order.startswith(RECALL):
+            self.engine.recall(msgspec.json.decode(order.removeprefix(RECALL), type=Learned))
         if order.startswith(MARK):
             return self.engine.mark(msgspec.json.decode(order.removeprefix(MARK), type=Mark))
         if order.startswith(RESERVE):
