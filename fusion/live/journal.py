@@ -36,6 +36,21 @@ def request_path(path: Path) -> Path:
     return path.with_name(path.name + ".clear")
 
 
+def draft_path(path: Path) -> Path:
+    """A file is written anew under this name and then renamed, so a power cut leaves the old one or the new."""
+    return path.with_name(path.name + ".part")
+
+
+def write_through(path: Path, lines: Sequence[bytes], anew: bool) -> int:
+    """Gives the file's size, once the lines are on the disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb" if anew else "ab") as file:
+        file.writelines(lines)
+        file.flush()
+        os.fsync(file.fileno())
+        return file.tell()
+
+
 def is_journal(path: Path) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as file:
         return b"eoir-fusion-search" in file.readline(200)
@@ -189,13 +204,8 @@ class Journal:
             log.warning("%s", self.fault, extra={"topic": "journal"})
 
     def _write(self, lines: list[bytes], anew: bool, is_new: bool) -> int:
-        path = self._path.with_name(self._path.name + ".part") if anew else self._path
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("wb" if anew else "ab") as file:
-            file.writelines(lines)
-            file.flush()
-            os.fsync(file.fileno())
-            size = file.tell()
+        path = draft_path(self._path) if anew else self._path
+        size = write_through(path, lines, anew)
         if is_new and (self._request_ns is not None or self._platform != FLEET):
             self._keep_copy("previous")
         path.replace(self._path)

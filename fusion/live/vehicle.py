@@ -20,11 +20,24 @@ from fusion.config import Config
 from fusion.exports.files import Format
 from fusion.exports.summary import Summary
 from fusion.geodesy.geoid import geoid_height
+from fusion.live.calibration_file import CalibrationFile, calibration_path
 from fusion.live.health import Watch
 from fusion.live.inbox import PIECE_BYTES, Inbox
 from fusion.live.loop import Jobs, Loop
 from fusion.recording.recorder import Recorder
-from fusion.recording.session import ADVANCE, CLEAR, CLOSE, MARK, RESERVE, RESTORE, SEE, Event, Session, summarise
+from fusion.recording.session import (
+    ADVANCE,
+    CLEAR,
+    CLOSE,
+    MARK,
+    RECALL,
+    RESERVE,
+    RESTORE,
+    SEE,
+    Event,
+    Session,
+    summarise,
+)
 from fusion.results import Find, Health, Lasting, Mark, Result, Search
 
 log = logging.getLogger("fusion")
@@ -51,6 +64,9 @@ class Live(Loop):
         self.taps: dict[str, Callable[[bytes], None]] = {}
         """Each gets a source's bytes as well."""
         self._recorder = Recorder(config.record, config, run_id) if config.record else None
+        self._calibration: CalibrationFile | None = None
+        if journal and config.adjustment.enabled:
+            self._calibration = CalibrationFile(calibration_path(journal), lambda: self.session.engine.learned())
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._threaded = bool(config.terrain and config.terrain.path)
@@ -61,8 +77,13 @@ class Live(Loop):
     @contextlib.asynccontextmanager
     async def _working(self) -> AsyncIterator[None]:
         geoid_height(0.0, 0.0)
-        async with self._recorder.running(self._tasks) if self._recorder else contextlib.nullcontext():
+        async with contextlib.AsyncExitStack() as stack:
+            for keeper in (self._calibration, self._recorder):
+                if keeper:
+                    await stack.enter_async_context(keeper.running(self._tasks))
             worker = self._tasks.start("the engine", self._work)
+            if self._calibration and (learned := self._calibration.saved):
+                self._submit(Event(self._now_ns(), None, RECALL + msgspec.json.encode(learned)))
             try:
                 yield
             finally:
@@ -212,6 +233,7 @@ class Live(Loop):
         if self._recorder:
             queues["recording_bytes"], dropped["recording"] = self._recorder.behind_bytes, self._recorder.lost
             faults.append(self._recorder.fault)
+        faults.append(self._calibration.fault if self._calibration else None)
         adjustment, wait_s = engine.adjustment(), engine.take_longest_wait_s()
         return Health(
             time=round(self.sensor_time(), 6),
