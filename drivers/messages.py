@@ -14,6 +14,7 @@ Time = Annotated[float, Meta(ge=0, le=LATEST_TIME_S)]
 Angle = Annotated[float, Meta(ge=-360, le=360)]
 Height = Annotated[float, Meta(ge=-12_000, le=1_000_000)]
 Sigma = Annotated[float, Meta(ge=0, le=1e6)]
+Speed = Annotated[float, Meta(ge=-1e4, le=1e4)]
 Fov = Annotated[float, Meta(ge=0.001, le=179)]
 Coordinate = Annotated[float, Meta(ge=-1e6, le=1e6)]
 Text = Annotated[str, Meta(max_length=256)]
@@ -42,6 +43,9 @@ class Position(_Message, frozen=True):
     """Tells apart the instruments that share one source."""
     above_takeoff_m: Height | None = None
     """Where nothing better is known, the ground is taken to be that far below."""
+    north_mps: Speed | None = None
+    east_mps: Speed | None = None
+    """The device's own velocity over the ground. It serves only to check the positions."""
 
 
 class Attitude(_Message, frozen=True):

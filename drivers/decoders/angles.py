@@ -1,4 +1,4 @@
-"""Gimbals' own rotations, as the yaw, pitch and roll of our messages."""
+"""Devices' own rotations and courses, as the fields of our messages."""
 
 import math
 
@@ -17,3 +17,8 @@ def reorder_zxy(yaw_deg: float, roll_deg: float, pitch_deg: float) -> tuple[floa
     cr, sr, cp, sp = math.cos(roll), math.sin(roll), math.cos(pitch), math.sin(pitch)
     extra_yaw, el_deg, image_roll_deg = euler_of(cr * cp, sr * cp, cr * sp, sr * sp)
     return math.remainder(yaw_deg + extra_yaw, 360), el_deg, image_roll_deg
+
+
+def north_and_east(speed_mps: float, course_deg: float) -> tuple[float, float]:
+    course = math.radians(course_deg)
+    return round(speed_mps * math.cos(course), 4), round(speed_mps * math.sin(course), 4)

@@ -10,6 +10,7 @@ ELAPSED = "elapsed"
 """A fine count of time, for a table whose `time` is in whole seconds."""
 UNITS = {
     "_m": {"m": 1.0, "ft": 0.3048, "km": 1000.0, "cm": 0.01, "mm": 0.001},
+    "_mps": {"m/s": 1.0, "cm/s": 0.01, "km/h": 1 / 3.6, "mph": 0.44704, "kn": 1852 / 3600},
     "_deg": {"deg": 1.0, "rad": 180 / math.pi, "cdeg": 0.01, "e7": 1e-7},
     "time": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
 }
@@ -76,4 +77,9 @@ def known_mapping(header: str) -> Mapping | None:
         return None
     feet = "altitude_above_sealevel(feet)" in header.lower()
     columns = _AIRDATA | {"msl_m": f"altitude_above_sealevel({'feet' if feet else 'meters'})"}
-    return Mapping(columns, {ELAPSED: "ms", "msl_m": "ft" if feet else "m"}, relative_to="earth")
+    units = {ELAPSED: "ms", "msl_m": "ft" if feet else "m"}
+    for unit in ("mph", "m/s"):
+        if f"xspeed({unit})" in header.lower():
+            columns |= {"north_mps": f"xSpeed({unit})", "east_mps": f"ySpeed({unit})"}
+            units |= {"north_mps": unit, "east_mps": unit}
+    return Mapping(columns, units, relative_to="earth")

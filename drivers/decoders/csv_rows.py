@@ -11,7 +11,7 @@ from drivers.tables import column_name, plain_number, read_header
 from drivers.text import decode_legacy
 
 _TAKEN = FIELDS | {ELAPSED}
-_NUMERIC = re.compile(r"time|elapsed|confidence|zoom_ratio|(?!box).*_(deg|m|px)")
+_NUMERIC = re.compile(r"time|elapsed|confidence|zoom_ratio|(?!box).*_(deg|m|mps|px)")
 # Without a `type` column, a row gives a message for each of these that it has a value for.
 _MARKS = {
     "position": ("lat_deg", "lon_deg"),

@@ -7,7 +7,7 @@ from typing import Any, get_args
 import msgspec
 
 from drivers.decoders.base import Decoder, Settings
-from drivers.messages import LATEST_TIME_S, Attitude, Event, Gimbal, Message, Position, Problem, unused
+from drivers.messages import LATEST_TIME_S, Attitude, Event, Gimbal, Message, Position, Problem, Speed, unused
 from drivers.times import parse_iso
 
 MAX_LINE_BYTES = 65_536
@@ -122,13 +122,18 @@ def _allow_partial(cls: type[Message], fields: dict[str, Any]) -> None:
 
 
 def _allow_loose(fields: dict[str, Any]) -> None:
-    """What has no part in the geometry should not cost a sighting: a class number as label, an unknown confidence."""
+    """What has no part in the geometry should cost no message: a number as label, an unknown confidence or speed."""
     if isinstance(fields.get("label"), int | float):
         fields["label"] = str(fields["label"])
     if isinstance(name := fields.get("id"), float) and name.is_integer():
         fields["id"] = int(name)
     if str(fields.get("confidence")).lower().lstrip("-") in ("nan", "inf", "infinity", "1e999"):
         fields["confidence"] = None
+    for name in fields.keys() & {"north_mps", "east_mps"}:
+        try:
+            msgspec.convert(fields[name], Speed, strict=False)
+        except msgspec.ValidationError:
+            fields[name] = None
 
 
 def _allow_box(fields: dict[str, Any]) -> None:

@@ -24,7 +24,7 @@ def times(text, now=None):
 def test_an_epoch_is_one_position_with_the_receivers_own_error():
     gst, zda = sentence("GNGST,120000.00,,,,,0.3,0.4,0.9"), sentence("GLZDA,120000.00,14,03,2026,,")
     assert read(rmc() + gga() + gst + zda, None) == [
-        Position(47.5, 11.25, 789.0, None, NOON, approx(0.35355, abs=1e-5), 0.9)
+        Position(47.5, 11.25, 789.0, None, NOON, approx(0.35355, abs=1e-5), 0.9, north_mps=0.0, east_mps=0.0)
     ]
 
 

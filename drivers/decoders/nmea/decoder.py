@@ -97,6 +97,8 @@ class NmeaDecoder(Decoder):
             self._read_epoch(self._receiver_of(address[:2], kind), kind, f, now, events)
         elif kind == "GSA":
             self._receiver_of(address[:2], kind).epoch.read_gsa(f)
+        elif kind == "VTG":
+            self._receiver_of(address[:2], kind).epoch.read_vtg(f)
         elif kind == "DTM":
             self._veto("datum", f[1] not in ("W84", ""))
         elif kind == "PSXN" and f[1] == "20":  # Seapath's verdict on the $PSXN,23 that follows: 2 is invalid

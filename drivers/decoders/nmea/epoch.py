@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from drivers.decoders.angles import north_and_east
 from drivers.decoders.nmea import fields
 
 # One-sigma error per horizontal axis at an HDOP of 1, by GGA's fix quality. The qualities that are
@@ -11,6 +12,7 @@ _SIGMA_BY_QUALITY_M = {1: 2.5, 2: 1.0, 3: 2.5, 4: 0.03, 5: 0.4, 6: 25.0, 9: 1.0}
 _QUALITY_BY_MODE = {"R": 4, "F": 5, "P": 3, "D": 2, "A": 1, "E": 6}
 DEAD_RECKONING = 6
 _WORST_HDOP = 2.5  # some plotters count no satellites beside a good fix; only a good HDOP shows that there are some
+_KNOT_MPS = 1852 / 3600
 COASTING = "is coasting on an old fix, with no satellites"
 
 
@@ -29,6 +31,8 @@ class Epoch:
     separation_m: float | None = None
     satellites: float | None = None
     dimensions: int = 0
+    velocity_mps: tuple[float, float] | None = None
+    """North and east."""
     _decimals: int = 0
 
     def read_gga(self, f: list[str]) -> None:
@@ -45,6 +49,12 @@ class Epoch:
 
     def read_rmc(self, f: list[str]) -> None:
         self._read_plain(f[3:7], f[2], f[12])
+        self.velocity_mps = _velocity_mps(f[7], f[8]) or self.velocity_mps
+
+    def read_vtg(self, f: list[str]) -> None:
+        """It has no time, so RMC's figures come first. The old form, which has no unit letters, is not read."""
+        if self.velocity_mps is None and f[6] == "N" and (not f[9] or f[9] in _QUALITY_BY_MODE):
+            self.velocity_mps = _velocity_mps(f[5], f[1])
 
     def read_gll(self, f: list[str]) -> None:
         self._read_plain(f[1:5], f[6] or "A", f[7])
@@ -98,6 +108,15 @@ class Epoch:
         decimals = len(coordinates[0].partition(".")[2])
         if (place := fields.place(*coordinates)) and decimals >= self._decimals:
             self.place, self._decimals = place, decimals
+
+
+def _velocity_mps(knots: str, course: str) -> tuple[float, float] | None:
+    """A field that cannot be read costs only the velocity."""
+    try:
+        speed, course_deg = fields.number(knots, "the speed", 0, 999), fields.number(course, "the course", -180, 360)
+    except ValueError:
+        return None
+    return None if speed is None or course_deg is None else north_and_east(speed * _KNOT_MPS, course_deg)
 
 
 def read_gst(f: list[str]) -> tuple[float, float | None] | None:

@@ -56,7 +56,9 @@ class Receiver:
         if self.gst and epoch.time_of_day is not None and abs(epoch.time_of_day - self.gst[0]) <= _GST_LIFE_S:
             horizontal, vertical = self.gst[1], self.gst[2] or 2 * self.gst[1]
         degraded = epoch.quality == DEAD_RECKONING
-        return Position(*epoch.place, hae_m, msl_m, None, horizontal, vertical, degraded, self._name)
+        # No position waits for a VTG. Live, one that follows its epoch serves the next.
+        velocity = epoch.velocity_mps or self.previous.velocity_mps or (None, None)
+        return Position(*epoch.place, hae_m, msl_m, None, horizontal, vertical, degraded, self._name, None, *velocity)
 
     def _heights(self, events: list[Event]) -> tuple[float | None, float | None]:
         """A separation of exactly 0 is how some say that they know none."""
