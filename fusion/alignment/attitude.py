@@ -9,6 +9,7 @@ from msgspec import Struct
 from drivers.messages import Attitude
 from fusion.alignment import turns
 from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
+from fusion.alignment.compasses import Compasses
 from fusion.alignment.holding import Holding
 from fusion.alignment.position import SITE
 from fusion.alignment.series import Patience, Series, Uncovered
@@ -36,6 +37,8 @@ class Component(Struct, gc=False):
     bend_rad: Vec = ZERO
     unseen_rad: float = 0.0
     carried: tuple[Carried, ...] = ()
+    in_doubt: bool = False
+    """Its sigma covers a witness that disagrees."""
 
 
 class Orientation(Struct, gc=False):
@@ -71,6 +74,7 @@ class Attitudes:
             lambda m: (m.sigma_yaw_deg or _RANK_YAW_DEG) * (1.01 if m.pitch_deg is None else 1)
         )
         self._tilts = Choice[Attitude](lambda m: m.sigma_tilt_deg or TILT_DEG)
+        self.witnesses = Compasses(config, self._headings.feeds)
         errors = config.errors
         self.nominal = Orientation(
             Component(IDENTITY, sigma(errors.yaw_deg, None, GIMBAL_YAW_DEG) * RAD, errors.yaw_deg is None),
@@ -105,8 +109,12 @@ class Attitudes:
 
     def at(self, time: float, patience: Patience, with_tilt: bool = True) -> Orientation:
         """Raises NotYet."""
-        headings, tilts = self._headings.at(time, patience), self._tilts.at(time, patience) if with_tilt else None
+        doubts, blamed = self.witnesses.at(time)
+        headings = self._headings.at(time, patience, blamed)
+        tilts = self._tilts.at(time, patience) if with_tilt else None
         found = self._read(headings, time, patience, "heading")
+        if doubts and found.heading and (doubt_deg := doubts.get((self._headings.key_of(headings), "heading"))):
+            found.heading.sigma_rad, found.heading.in_doubt = math.hypot(found.heading.sigma_rad, doubt_deg * RAD), True
         if not with_tilt:
             found.tilt = None
         elif tilts is not headings:
@@ -116,7 +124,8 @@ class Attitudes:
 
     def euler_deg(self, time: float, patience: Patience) -> Angles:
         """The angles alone, without their errors. Raises NotYet."""
-        headings, tilts = self._headings.at(time, patience), self._tilts.at(time, patience)
+        headings = self._headings.at(time, patience, self.witnesses.at(time).blamed)
+        tilts = self._tilts.at(time, patience)
         heading = self._rotation_at(headings, time, patience)
         return _euler_deg(heading, heading if tilts is headings else self._rotation_at(tilts, time, patience))
 
@@ -127,6 +136,7 @@ class Attitudes:
         series = self._feeds[key] = kind(self._config.timing, _movement, self._difference)
         if has_heading:
             self._headings.enrol(key, series)
+            self.witnesses.active = len(self._headings.feeds) > 1
         if has_tilt:
             self._tilts.enrol(key, series)
         return series

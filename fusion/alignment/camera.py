@@ -40,6 +40,7 @@ from fusion.geolocation.pose import AT_REST, Carried, Pose, Rates, Shared, Shot
 from fusion.geolocation.rig import Rig
 from fusion.results import Refusal
 
+_DOUBT_S = 600.0  # a fault lasts; among white errors, this takes tracks from 11 to 84 % inside their CE90
 _LEAST_CORRELATION_S = 1e-3
 _NO_LAGS, _HALF_RAD = (0.0, 0.0), RAD / 2
 _unstated = functools.cache(Unstated)
@@ -75,6 +76,7 @@ class CameraState:
             self._least_s = self._compass_s = SITE_S
         else:
             self._compass_s = min(self._least_s, COMPASS_S)
+        self._doubt_s = max(self._least_s, _DOUBT_S)
         self._ned_from_own_north = quaternion_of(math, config.platform.heading_offset_deg, 0.0, 0.0)
         self._recent: deque[Sample] = deque(maxlen=64)
         self._clock: GimbalClock | None = None
@@ -302,13 +304,14 @@ class CameraState:
         # Near a pole, an error in the position is also an error in which way north lies.
         from_axis_m = math.hypot(place.ecef[0], place.ecef[1])
         north_error_rad = min(abs(down[2]) * place.horizontal_m / max(from_axis_m, 1e-3), 1.0)
+        heading_s = self._compass_s if heading.unstated else self._least_s
         shared = Shared(
             place.horizontal_m,
             place.vertical_m,
             tilt.sigma_rad,
             math.hypot(heading.sigma_rad, north_error_rad if north_error_rad > 1e-5 else 0.0),
-            _lasting_s(self._least_s, place.interval_s),
-            _lasting_s(self._compass_s if heading.unstated else self._least_s, heading.interval_s),
+            _lasting_s(self._doubt_s if place.in_doubt else self._least_s, place.interval_s),
+            _lasting_s(self._doubt_s if heading.in_doubt else heading_s, heading.interval_s),
         )
         forward, right, below = matrix_of(conjugate(aim.ned_from_camera))
         pose = Pose(

@@ -1,6 +1,6 @@
 """Picks one of several instruments that measure the same thing."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Generic, TypeVar
 
 from fusion.alignment.series import Patience, Series, Uncovered
@@ -29,8 +29,8 @@ class Choice(Generic[T]):
             self.feeds[key] = series
             self.current = self.current or series
 
-    def at(self, time: float, patience: Patience) -> Series[T] | None:
-        """The instrument to use. If none covers the instant, the current one, which will say why."""
+    def at(self, time: float, patience: Patience, blamed: Collection[Hashable] = ()) -> Series[T] | None:
+        """The instrument to use, a `blamed` one last. If none covers the instant, the current one will say why."""
         if len(self.feeds) < 2:
             return self.current
         reach = Patience.NONE if patience is Patience.NONE else Patience.EXTRAPOLATE
@@ -39,6 +39,9 @@ class Choice(Generic[T]):
             for series in self.feeds.values()
             if (error := self._error_at(series, time, reach)) is not None
         }
+        if blamed:
+            unsound = [self.feeds.get(key) for key in blamed]
+            errors = {series: error for series, error in errors.items() if series not in unsound} or errors
         if self._first_asked is None:
             self._first_asked = time
         if errors and self.current not in errors:
@@ -49,6 +52,9 @@ class Choice(Generic[T]):
             proven = [s for s in better if starting or s.steady_s(time, _TRIAL_S) >= _TRIAL_S]
             self.current = min(proven, key=errors.__getitem__, default=self.current)
         return self.current
+
+    def key_of(self, series: Series[T] | None) -> Hashable:
+        return next((key for key, each in self.feeds.items() if each is series), None)
 
     def _error_at(self, series: Series[T], time: float, patience: Patience) -> float | None:
         try:

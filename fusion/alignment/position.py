@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -9,7 +10,9 @@ from msgspec import Struct
 from drivers.messages import Position
 from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
 from fusion.alignment.holding import Holding
+from fusion.alignment.receivers import PositionSample, Receivers
 from fusion.alignment.series import NotYet, Patience, Series, Uncovered
+from fusion.alignment.witnesses import Key
 from fusion.config import Config
 from fusion.geodesy.algebra import ZERO, Vec, along, apply, scale, sub
 from fusion.geodesy.ellipsoid import ned_axes, to_ecef
@@ -21,6 +24,7 @@ from fusion.results import Refusal
 _UNSEEN_MPS2 = 1.0  # one sigma, where the samples have not shown the acceleration
 _HARDEST_MPS2 = 20.0
 _JUMP_M = 5.0
+_CLEAR_JUMP_M = 20.0  # a real autopilot's height stepped by 10 m as it started
 _RESTING_M = 1.0  # a parked receiver wanders less in two seconds
 _OWNED_SIGMAS = 3.0  # a jump within this many of the receiver's stated error is one that it has owned up to
 _JUMPS_KEPT = 16
@@ -32,19 +36,6 @@ class Jump(NamedTuple):
 
     time: float
     ned_m: Vec
-
-
-class _Sample(Struct, gc=False):
-    time: float
-    ecef: Vec
-    message: Position
-    antenna_m: Vec
-    sigmas_m: tuple[float, float]
-    """Horizontal and vertical."""
-    suspect: bool = False
-    """It jumped, and no later sample has yet said whether the jump was real."""
-    step: bool = False
-    """It jumped, and the next one agreed. Nothing is interpolated across it."""
 
 
 class AntennaPosition(Struct, gc=False):
@@ -62,18 +53,22 @@ class AntennaPosition(Struct, gc=False):
     height_unstated: bool
     above_takeoff_m: float | None
     carried: tuple[Carried, ...]
+    in_doubt: bool = False
+    """Its sigmas cover a witness that disagrees."""
 
 
 class Positions:
     """Every source's positions, interpolated in ECEF."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, heading_deg: Callable[[float], float | None] = lambda time: None) -> None:
         self.jumps = 0
         """Single wild samples, which were taken out."""
         self.lasting_jumps = deque[Jump](maxlen=_JUMPS_KEPT)
+        """Those that are no part of a fault that the witnesses name."""
         self._config, self._default_vertical_m = config, default_vertical_m(config.errors)
-        self._solid = Choice[_Sample](lambda sample: _ranking(sample.message))
+        self._solid = Choice[PositionSample](lambda sample: _ranking(sample.message))
         self._epochs = Choice[Position](_ranking)
+        self.witnesses = Receivers(config, self._solid.feeds, heading_deg)
         self._kind = Holding if config.site else Series
         site = config.site
         self.site = Position(site.lat_deg, site.lon_deg, site.hae_m, site.msl_m) if site else None
@@ -112,19 +107,24 @@ class Positions:
             self._solid.enrol(key, self._kind(self._config.timing, _movement, _difference, least_gap_s=1.0))
         own_antenna_m = self._config.source[source].antenna_m if source in self._config.source else None
         ecef = to_ecef(math, message.lat_deg, message.lon_deg, hae_m)
-        sample = _Sample(
+        sample = PositionSample(
             time, ecef, message, own_antenna_m or self._config.platform.gps_antenna_m, self._sigmas(message)
         )
-        self._screen(self._solid.feeds[key], sample)
+        if message.north_mps is not None or len(self._solid.feeds) > 1:
+            self.witnesses.active = True
+        self._screen(key, sample)
         self._solid.feeds[key].add(time, sample, arrival)
 
     def speaks(self, source: str, time: float, message: Position, patience: Patience) -> bool:
         """Whether this epoch is from the instrument in use."""
-        return self._epochs.at(time, patience) is self._epochs.feeds.get((source, message.instrument))
+        return self._epochs.at(time, patience, self.witnesses.at(time).blamed) is self._epochs.feeds.get(
+            (source, message.instrument)
+        )
 
     def at(self, time: float, patience: Patience) -> AntennaPosition:
         """Raises NotYet or Refusal."""
-        series = self._solid.at(time, patience) or Series(self._config.timing)
+        doubts, blamed = self.witnesses.at(time)
+        series = self._solid.at(time, patience, blamed) or Series(self._config.timing)
         try:
             span = series.span(time, patience)
         except Uncovered as why:
@@ -143,7 +143,7 @@ class Positions:
         low, high = first.message.above_takeoff_m, second.message.above_takeoff_m
         correlation_s = self._config.errors.correlation_s
         level_m, upright_m = span.unseen(_UNSEEN_MPS2, horizontal_m, vertical_m, correlation_s)
-        return AntennaPosition(
+        place = AntennaPosition(
             along(first.ecef, step, span.weight),
             first.antenna_m,
             horizontal_m,
@@ -156,6 +156,12 @@ class Positions:
             low if low is None or high is None else low + span.weight * (high - low),
             span.carried(level_m * level_m + upright_m * upright_m, 0.0),
         )
+        if doubts:
+            key = self._solid.key_of(series)
+            place.horizontal_m = math.hypot(horizontal_m, doubts.get((key, "position"), 0.0))
+            place.vertical_m = math.hypot(vertical_m, doubts.get((key, "height"), 0.0))
+            place.in_doubt = (key, "position") in doubts or (key, "height") in doubts
+        return place
 
     def _sigmas(self, message: Position) -> tuple[float, float]:
         errors = self._config.errors
@@ -164,14 +170,15 @@ class Positions:
             sigma(errors.vertical_m, message.sigma_vertical_m, self._default_vertical_m, message.degraded),
         )
 
-    def _screen(self, series: Series[_Sample], sample: _Sample) -> None:
+    def _screen(self, key: Key, sample: PositionSample) -> None:
         """A sample that jumps is taken out if the next one returns to the old course."""
+        series = self._solid.feeds[key]
         samples = series.samples
         if len(samples) < 2 or sample.time <= samples[-1].time:
             return
         if not samples[-1].suspect:
             sample.suspect = not samples[-1].step and self._jumps(samples[-2], samples[-1], sample) is True
-        elif len(samples) > 2 and self._jumps(samples[-3], samples[-2], sample) is False:
+        elif len(samples) > 2 and self._returns(samples[-3], samples[-2], samples[-1], sample):
             del samples[-1], series.times[-1]
             self.jumps += 1
         elif (
@@ -183,16 +190,22 @@ class Positions:
             samples[-1].suspect, samples[-1].step = False, True
             series.backtest.broken_at = samples[-1].time
             if len(samples) > 2 and series is self._solid.current:
-                self._note_jump(*samples[-3:])
+                self._note_jump(key, *samples[-3:])
 
-    def _note_jump(self, older: _Sample, old: _Sample, new: _Sample) -> None:
-        expected = along(old.ecef, sub(old.ecef, older.ecef), (new.time - old.time) / (old.time - older.time))
-        north, east, down = apply(ned_axes(math, new.message.lat_deg, new.message.lon_deg), sub(new.ecef, expected))
+    def _returns(self, older: PositionSample, old: PositionSample, wild: PositionSample, new: PositionSample) -> bool:
+        """At 1 Hz a vehicle could be 60 m off its course by now, so it must also be nearer to that than to the jump."""
+        miss, jump = _miss(older, old, new), _miss(older, old, wild)
+        nearer = math.hypot(*jump) < _CLEAR_JUMP_M or math.hypot(*miss) < math.dist(miss, jump)
+        return nearer and self._jumps(older, old, new) is False
+
+    def _note_jump(self, key: Key, older: PositionSample, old: PositionSample, new: PositionSample) -> None:
+        north, east, down = apply(ned_axes(math, new.message.lat_deg, new.message.lon_deg), _miss(older, old, new))
         level_m, upright_m = (_OWNED_SIGMAS * max(pair) for pair in zip(old.sigmas_m, new.sigmas_m, strict=True))
         if math.hypot(north, east) > level_m or abs(down) > upright_m:
-            self.lasting_jumps.append(Jump(new.time, (north, east, down)))
+            jump = Jump((old.time + new.time) / 2, (north, east, down))
+            self.witnesses.offer_jump(key, old.time, new.time, lambda: self.lasting_jumps.append(jump))
 
-    def _jumps(self, older: _Sample, old: _Sample, new: _Sample) -> bool | None:
+    def _jumps(self, older: PositionSample, old: PositionSample, new: PositionSample) -> bool | None:
         """None if the samples are too far apart to tell."""
         before_s, after_s = old.time - older.time, new.time - old.time
         if before_s + after_s > 2 * self._config.timing.max_gap_s or after_s > 5 * before_s:
@@ -201,14 +214,19 @@ class Positions:
         fresh = -math.expm1(-max(before_s, after_s) / correlation_s) if correlation_s else 1.0
         noise_m = max(new.sigmas_m) * math.sqrt(2 * fresh * (1 + reach + reach * reach))
         allowed_m = _JUMP_M * max(reach, 1) + 5 * noise_m + 0.5 * _HARDEST_MPS2 * after_s * (before_s + after_s)
-        return math.dist(new.ecef, along(old.ecef, sub(old.ecef, older.ecef), reach)) > allowed_m
+        return math.hypot(*_miss(older, old, new)) > allowed_m
 
 
-def _movement(one: _Sample, other: _Sample) -> float:
+def _miss(older: PositionSample, old: PositionSample, new: PositionSample) -> Vec:
+    """How far a sample is from the course of two before it."""
+    return sub(new.ecef, along(old.ecef, sub(old.ecef, older.ecef), (new.time - old.time) / (old.time - older.time)))
+
+
+def _movement(one: PositionSample, other: PositionSample) -> float:
     return math.dist(one.ecef, other.ecef) / _RESTING_M
 
 
-def _difference(one: _Sample, other: _Sample) -> Vec:
+def _difference(one: PositionSample, other: PositionSample) -> Vec:
     return apply(ned_axes(math, other.message.lat_deg, other.message.lon_deg), sub(other.ecef, one.ecef))
 
 

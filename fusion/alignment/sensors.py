@@ -14,13 +14,14 @@ from fusion.geodesy.geoid import separation
 from fusion.geolocation.pose import Pose
 from fusion.geolocation.rig import Rig
 from fusion.geolocation.uncertainty import rounded
-from fusion.results import Platform, Refusal
+from fusion.results import Platform, Refusal, SensorFault
 
 
 class Sensors:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self.positions, self.attitudes = Positions(config), Attitudes(config)
+        self.attitudes = Attitudes(config)
+        self.positions = Positions(config, self.attitudes.witnesses.heading_deg)
         self.cameras = {
             name: CameraState(Rig(name, camera), config, self.positions, self.attitudes)
             for name, camera in (config.camera or {"eoir": Camera()}).items()
@@ -32,6 +33,15 @@ class Sensors:
         """Which of position, height, heading, tilt and gimbal have come at all."""
         gimbal = {"gimbal"} if any(camera.heard for camera in self.cameras.values()) else set()
         return self.positions.heard() | self.attitudes.heard() | gimbal
+
+    def faults(self) -> list[SensorFault]:
+        """What the receivers and the compasses have shown of each other. It only reads, so another thread may ask."""
+        faults = (*self.positions.witnesses.log.faults, *self.attitudes.witnesses.log.faults)
+        return sorted(faults, key=lambda fault: fault.time)
+
+    def mute(self) -> None:
+        """Log none of those faults."""
+        self.positions.witnesses.log.muted = self.attitudes.witnesses.log.muted = True
 
     def cut(self, source: str) -> None:
         for camera in self.cameras.values():
@@ -58,6 +68,8 @@ class Sensors:
         """None for an instrument that is not the one in use. Raises NotYet."""
         if not self.positions.speaks(source, time, message, patience):
             return None
+        self.attitudes.witnesses.follow(time)
+        self.positions.witnesses.follow(time)
         yaw, pitch, roll = self.attitudes.euler_deg(time, patience) if self.attitudes.heard() else (None, None, None)
         hae_m = self.positions.height_m(message)
         return Platform(
