@@ -10,7 +10,7 @@ Origin: TypeAlias = Literal["track", "marked", "laser", "bearings"]
 FLEET = "fleet"
 """The platform of what `fusion fleet` publishes."""
 Verdict: TypeAlias = Literal["confirmed", "dismissed"]
-Sensor: TypeAlias = Literal["position", "height", "heading", "pointing", "zoom", "range"]
+Sensor: TypeAlias = Literal["position", "height", "heading", "pointing", "zoom"]
 Field: TypeAlias = Literal["name", "note", "verdict", "split"]
 WordId: TypeAlias = Annotated[str, Meta(pattern=r"^\d{1,16}-[a-z]{1,8}-[0-9a-z-]{1,32}$")]
 MAX_REVISION = 2**53

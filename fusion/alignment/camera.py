@@ -334,6 +334,7 @@ class CameraState:
             self.rig.config.range_scale,
         )
         pose.carried = place.carried + heading.carried + tilt.carried + aim.carried
+        pose.in_doubt = place.in_doubt or heading.in_doubt
         return pose
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+from drivers.decoders.base import TimeBasis
 from drivers.times import ClockOffset
 
 _DEAD_CLOCK_S = 10.0
@@ -21,6 +22,11 @@ class SensorClock:
         self._source: str | None = None
         self._raw_s, self._heard = 0.0, -math.inf
         self._steps: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether a device gives the date. Otherwise it is the computer's."""
+        return self.rank >= 2 * TimeBasis.DATED
 
     def offer(self, source: str, rank: int, offset: ClockOffset, arrival: float) -> None:
         assert offset.value is not None

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fusion.geodesy.algebra import Vec, from_rotation_vector, matrix_of
 from fusion.geodesy.evaluate import Array
+from fusion.geolocation.repairs import Repairs
 
 DRIFT = slice(0, 6)
 """Of the position north, east and down, and of the attitude about the same."""
@@ -61,6 +62,15 @@ class CameraCorrections(NamedTuple):
     lags_s: tuple[float, float]
     corrected_from_camera: Array
     select: Array
+    slots: Indices
+
+
+class Current(NamedTuple):
+    """What was in view from `since` to `until` was drifting as one. The velocity is in ECEF."""
+
+    velocity: Array
+    since: float
+    until: float = math.inf
 
 
 class Estimate:
@@ -68,6 +78,9 @@ class Estimate:
 
     The drifts are as they were at `since`, when their sigmas were `drift_sigmas`; a sigma of 0 is a drift that is
     not estimated. What they have changed by since then is no part of this, and each track follows it by itself.
+
+    `repairs` come on top of the mean, from each fault's onset. Their error as it is now is in the covariance, and
+    `sound` is then the covariance without it. `current` is the last drift of the whole scene.
     """
 
     def __init__(
@@ -77,8 +90,11 @@ class Estimate:
         covariance: Array,
         since: float = -math.inf,
         drift_sigmas: Sequence[float] = (0.0, 0.0, 0.0, 0.0),
+        repairs: Repairs | None = None,
+        sound: Array | None = None,
+        current: Current | None = None,
     ) -> None:
-        self.cameras = cameras
+        self.cameras, self.repairs, self._sound, self.current = cameras, repairs, sound, current
         self.mean, self.covariance, self.since, self.drift_sigmas = mean, covariance, since, drift_sigmas
         self.columns: Indices = np.flatnonzero(covariance.diagonal())
         self.column_covariance: Array = covariance[self.columns][:, self.columns]
@@ -87,11 +103,15 @@ class Estimate:
 
     @functools.cached_property
     def of_constants(self) -> "Estimate":
-        """This without the drifts."""
-        if self.since == -math.inf:
+        """This without the drifts, and without the repairs' error."""
+        if self.since == -math.inf and self._sound is None:
             return self
         constant = np.arange(len(self.mean)) >= DRIFT.stop
-        return Estimate(self.cameras, self.mean * constant, self.covariance * np.outer(constant, constant))
+        covariance = (self.covariance if self._sound is None else self._sound) * np.outer(constant, constant)
+        return Estimate(self.cameras, self.mean * constant, covariance, repairs=self.repairs, current=self.current)
+
+    def repair_at(self, times: Array | float) -> Array:
+        return self.repairs.at(times) if self.repairs else np.zeros((*np.shape(times), len(self.mean)))
 
     def lags_s(self, camera: str) -> tuple[float, float]:
         return self.by_camera[camera].lags_s
@@ -105,9 +125,8 @@ class Estimate:
         linear, (roll, pitch, yaw) = mean.copy(), mean[BORESIGHT].tolist()
         linear[BORESIGHT] = linear[TIME : CLOCK + 1] = 0.0
         select = (slots[:, None] == self.columns).astype(np.float64)
-        return CameraCorrections(
-            linear, (float(mean[TIME]), float(mean[CLOCK])), inverse_rotation((roll, pitch, yaw)), select
-        )
+        lags_s = float(mean[TIME]), float(mean[CLOCK])
+        return CameraCorrections(linear, lags_s, inverse_rotation((roll, pitch, yaw)), select, slots)
 
 
 def inverse_rotation(turn: Vec) -> Array:

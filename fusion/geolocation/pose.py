@@ -135,6 +135,8 @@ class Pose:
     residual: Residual | None = None
     above_takeoff_m: float | None = None
     carried: tuple[Carried, ...] = ()
+    in_doubt: bool = False
+    """Two instruments are at odds, and `shared` is widened by an error that no averaging removes."""
 
     @property
     def raw(self) -> "Pose":
@@ -200,9 +202,10 @@ def kept_after(elapsed_s: float, shared: Shared) -> tuple[float, float]:
 
 def correct(pose: Pose, estimate: Estimate) -> Pose:
     """A raw pose with the estimate's mean applied, and its covariance as its `residual`."""
-    if not len(estimate.columns):
+    if not (len(estimate.columns) or estimate.repairs):
         return pose
     camera, design, renewed = estimate.by_camera[pose.rig.name], design_of(pose), _ALL_NEW
+    repair = design.dot(estimate.repairs.at(pose.time)[camera.slots]) if estimate.repairs else None
     if estimate.since > -math.inf:
         position, attitude = kept_after(pose.time - estimate.since, pose.shared)
         design[SHIFT, :3] *= position
@@ -219,8 +222,8 @@ def correct(pose: Pose, estimate: Estimate) -> Pose:
     corrected.residual = Residual(
         pose, estimate, selected, selected.dot(estimate.column_covariance).dot(selected.T), renewed
     )
-    if estimate.is_nonzero or pose.lags_s != camera.lags_s:
-        _move(corrected, camera, design)
+    if estimate.is_nonzero or pose.lags_s != camera.lags_s or repair is not None:
+        _move(corrected, camera, design, repair)
     return corrected
 
 
@@ -228,8 +231,10 @@ def _renewed(kept: float, sigma_then: float, sigma_now: float) -> float:
     return 1.0 - (kept * min(sigma_then / sigma_now, 1.0)) ** 2 if sigma_now else 1.0
 
 
-def _move(pose: Pose, camera: CameraCorrections, design: Array) -> None:
+def _move(pose: Pose, camera: CameraCorrections, design: Array, repair: Array | None) -> None:
     moves = design.dot(camera.linear)
+    if repair is not None:
+        moves += repair
     if pose.lags_s != camera.lags_s:
         moves += design[:, TIME : CLOCK + 1].dot(np.subtract(camera.lags_s, pose.lags_s))
     x, y, z, *turn, focal, aspect, ranges = moves.tolist()

@@ -12,7 +12,7 @@ from fusion.geodesy.ellipsoid import ned_axes, to_geodetic
 from fusion.geodesy.evaluate import Array
 from fusion.geodesy.geoid import separation
 from fusion.geolocation.budget import UNDIVIDED_SHARE
-from fusion.results import Row
+from fusion.results import Fix, Row, Track
 
 CE90_SIGMAS = 2.146  # of a circular normal error
 LE90_SIGMAS = 1.6448536269514722
@@ -120,6 +120,14 @@ def describe(point: Vec, covariance: Mat) -> tuple[Spot, Mat]:
         "le90_m": round(LE90_SIGMAS * math.sqrt(abs(dd)) * 1e4) / 1e4,
     }
     return spot, axes
+
+
+def widen(message: Fix | Track, level_m2: Array) -> None:
+    """Add a covariance north and east."""
+    ((nn, ne, nd), (_, ee, ed), down), ((north, across), (_, east)) = message.cov_ned_m2, level_m2.tolist()
+    nn, ne, ee = rounded(nn + north, 1e8), rounded(ne + across, 1e8), rounded(ee + east, 1e8)
+    if north or east:
+        message.cov_ned_m2, message.ce90_m = ((nn, ne, nd), (ne, ee, ed), down), rounded(ce90(nn, ne, ee))
 
 
 def tabulate(points: Array, covariances: Array) -> tuple[Array, Array]:

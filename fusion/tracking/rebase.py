@@ -10,7 +10,10 @@ from fusion.tracking.motion import DRIFTS, MODELS, POSITION, SIZE
 
 
 def rebase(filters: Filters, poses: list[Pose], old: Estimate, new: Estimate) -> None:
-    """`poses` are those of each track's last measurement. A change of the mean moves each state by its sensitivity."""
+    """`poses` are those of each track's last measurement. A change of the mean moves each state by its sensitivity.
+
+    A repair moves a track as it moves that last measurement, so not at all if the fault came later.
+    """
     sensitivities: Array = np.zeros((len(poses), MODELS, SIZE, len(new.mean)))
     sensitivities[..., old.columns] = filters.states[..., 1:]
     states, change = filters.states[..., :1], new.mean - old.mean
@@ -27,6 +30,10 @@ def rebase(filters: Filters, poses: list[Pose], old: Estimate, new: Estimate) ->
             change[DRIFT] = new.mean[DRIFT] - kept * old.mean[DRIFT]
             states, sensitivities = _hand_over(filters, sensitivities, direct[..., DRIFT], kept, latest, old, new)
     moved = states + sensitivities @ change[:, None]
+    if new.repairs is not old.repairs:
+        times = np.array([pose.time for pose in poses])
+        repaired = np.matvec(_designs(poses, new), new.repair_at(times) - old.repair_at(times))
+        moved[:, :, POSITION, 0] += np.matvec(filters.jacobian, repaired)[:, None]
     filters.joint = np.concatenate([filters.covariances, moved, sensitivities[..., new.columns]], axis=3)
 
 

@@ -15,7 +15,7 @@ from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose
 from fusion.geolocation.ray import Point
-from fusion.geolocation.uncertainty import rounded
+from fusion.geolocation.uncertainty import covariance_of, rounded
 from fusion.results import Track
 from fusion.tracking import parameters as p
 from fusion.tracking.association import Matches, Scan, associate
@@ -239,6 +239,8 @@ class Tracker:
         track, pose, solution = self._tracks[row], detection.ray.pose, detection.solution
         if self._config.errors.constant is None:
             track.floor = detection.own or track.floor
+        elif detection.point:
+            track.floor = covariance_of(detection.point.drift_errors()) if pose.in_doubt else None
         if point := detection.point:
             track.bearings_until, track.point = pose.time + p.RANGE_LIFE_S, point
             if point.ground_gradient:
