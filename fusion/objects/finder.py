@@ -72,8 +72,10 @@ class Finder:
         for shots in self._shots.values():
             self._lase(shots.until(time))
 
-    def see(self, pose: Pose, detections: Sequence[Detection], reports: Sequence[Track]) -> None:
-        """A whole frame, after the tracker has had it."""
+    def see(
+        self, pose: Pose, detections: Sequence[Detection], reports: Sequence[Track], creep_mps: float = 0.0
+    ) -> None:
+        """A whole frame, after the tracker has had it. The position may be creeping at `creep_mps`."""
         camera, time, sighted = pose.rig.name, pose.time, self._tracker.sighted(pose)
         slow = (self._tracker.frame_s(camera) or math.inf) > _SLOW_FRAME_S
         report_of, due, taken = {report.track_id: report for report in reports}, [], set()
@@ -93,7 +95,7 @@ class Finder:
             if abs(time - visit.checked) >= _CHECK_S:
                 due.append((row, track, visit))
         if due:
-            self._check(time, due, in_frame)
+            self._check(time, due, in_frame, creep_mps)
         if camera in self._shots and any(dot(d.ray.direction, pose.camera_from_ecef[0]) > _ON_AXIS for d in taken):
             self._shots[camera].aimed_at = time
         if len(taken) < len(detections):
@@ -143,11 +145,13 @@ class Finder:
         visit = self._visits[track] = _Visit(new, observation.time, observation)
         return visit
 
-    def _check(self, time: float, due: list[tuple[int, TrackState, _Visit]], in_frame: dict[Object, None]) -> None:
+    def _check(
+        self, time: float, due: list[tuple[int, TrackState, _Visit]], in_frame: dict[Object, None], creep_mps: float
+    ) -> None:
         listing = self._listing
         for row, track, visit in due:
             thing, visit.checked, was_unsettled = visit.thing, time, visit.thing.unsettled
-            thing.follow(*self._tracker.motion(row), listing.estimate)
+            thing.follow(*self._tracker.motion(row), listing.estimate, creep_mps)
             thing.label, thing.track_id = track.label or thing.label, track.track_id
             spacing_s = max((time - visit.began) / _PER_VISIT, _STANDING_S * bool(thing.group))
             if thing.unsettled or was_unsettled or abs(time - visit.observed) >= spacing_s:
@@ -175,10 +179,13 @@ class Finder:
         """A bare bearing has its track's place."""
         estimate = self._listing.estimate
         if detection.point:
-            return observation_at(detection.point, estimate, self._lasting_share)
+            return observation_at(detection.point, estimate, self._share_of(detection.ray.pose))
         if detection.solution:
-            return observation_of_solution(detection.ray.pose.time, detection.solution, detection.own, estimate)
+            return observation_of_solution(detection.ray.pose, detection.solution, detection.own, estimate)
         return observation_of(report, estimate) if report else None
+
+    def _share_of(self, pose: Pose) -> float:
+        return UNDIVIDED_SHARE if pose.in_doubt else self._lasting_share
 
     def _add(self, thing: Object, observation: Observation, detection: Detection | None = None) -> None:
         if detection and (name := detection.observation.id) is not None:
@@ -204,7 +211,7 @@ class Finder:
 
     def _lase(self, spots: list[Spot]) -> None:
         for point, since, count in spots:
-            observation = observation_at(point, self._listing.estimate, self._lasting_share)
+            observation = observation_at(point, self._listing.estimate, self._share_of(point.ray.pose))
             new = _newcomer(observation, "laser", since)
             new.sightings, self.urgent = count, True
             self._add(new, observation)

@@ -35,6 +35,13 @@ class Listing(Catalogue):
         self._removals, self._announces = list[Removed](), False
         self._reviews, self._reviewed = deque[Object](), -math.inf
 
+    def adopt(self, estimate: Estimate) -> None:
+        """What a new fault has moved does not wait for the next round of reviews."""
+        old, new = (len(each.repairs.changes) if each.repairs else 0 for each in (self.estimate, estimate))
+        self.estimate = estimate
+        if old != new:
+            self._reviews, self._reviewed = deque(), -math.inf
+
     def add(self, thing: Object) -> None:
         super().add(thing)
         self._unnamed[thing] = None
@@ -142,7 +149,7 @@ class Listing(Catalogue):
             first_time=shown.first_time,
             updated=rounded(now, 1e6),
             sightings=shown.sightings,
-            moving=shown.moving,
+            moving=shown.is_under_way,
             origin=thing.origin,
             track_id=shown.track_id,
             merged_into=None if thing is leader else leader.name.find_id,
@@ -234,7 +241,7 @@ class Listing(Catalogue):
 
     def _spot(self, thing: Object) -> Spot:
         ecef, covariance = thing.fit(self.estimate).place(self.estimate)
-        return describe(ecef, covariance.tolist())[0]
+        return describe(ecef, (covariance if thing.doubt is None else covariance + thing.doubt).tolist())[0]
 
 
 def _as_member(find: Find, survivor: Find) -> Find:
@@ -266,7 +273,8 @@ def _has_news(leader: Object) -> bool:
         return True
     whole, sigma_m = leader.whole, math.sqrt(sum(last.cov_ned_m2[k][k] for k in range(3)))
     moved_m = math.dist(whole.ecef, to_ecef(math, last.lat_deg, last.lon_deg, last.hae_m))
-    changed = max(moved_m, 1.5 * abs(whole.sigma_m - sigma_m)) > max(_SHARE * last.ce90_m, _LEAST_M)
+    now_m = whole.sigma_m if whole.doubt is None else math.sqrt(whole.sigma_m**2 + whole.doubt.trace())
+    changed = max(moved_m, 1.5 * abs(now_m - sigma_m)) > max(_SHARE * last.ce90_m, _LEAST_M)
     seen = whole.time - last.time >= REMINDER_S or (whole.time > last.time and not leader.in_view)
-    facts = whole.moving, whole.label, len(leader.beside)
+    facts = whole.is_under_way, whole.label, len(leader.beside)
     return changed or seen or facts != (last.moving, last.label, len(last.beside))

@@ -4,9 +4,23 @@ import dataclasses
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fusion.geodesy.algebra import ZERO, Vec, norm
-from fusion.geolocation.corrections import Estimate
-from fusion.objects.observations import Fit, Observation, across_platforms, better, distance2, fit_of, thinned
+from fusion.geodesy.evaluate import Array
+from fusion.geolocation.corrections import Current, Estimate
+from fusion.geolocation.repairs import Repairs
+from fusion.objects.observations import (
+    Fit,
+    Observation,
+    across_platforms,
+    better,
+    distance2,
+    fit_of,
+    separation,
+    thinned,
+)
+from fusion.objects.repairing import doubt_of, repaired_fit, repaired_observations
 from fusion.results import Find, Origin, Verdict
 from fusion.search.author import UNNAMED, Name
 
@@ -16,6 +30,8 @@ _MOVES, _STANDS = 0.05, 0.5  # the tracker's chance of standing; two limits, so 
 _LEAST_MPS = 0.3  # a quarter of a walk
 _MOVED_SIGMAS2, STRAY_SIGMAS2, _GONE_SIGMAS2 = 14.0, 25.0, 60.0
 """By chance: once in 350, once in 65,000, and never, even with errors that are half again as large as stated."""
+_ADRIFT_LOG_ODDS, _CARRIED_LOG_ODDS = 1.5, 4.0
+"""Assumed: four in five of the objects in a current go with it. One is said to move once its own sightings agree."""
 PACE_MPS, _RECENT_S = 3.0, 5.0  # a run; and the longest between two messages on a mover, with some delay
 
 
@@ -26,10 +42,12 @@ class Object:
 
     While the tracker gives it a speed it is `unsettled`, and kept at `latest`. Unlearned errors do that to a post too,
     so it is `moving` only if it is also clearly away from `rested`, or once has been so far that this is None.
+    In a current too slow for the tracker to see, it is kept at `latest` while its log odds `adrift` are above 0.
 
     A merge is a `group`, whose members keep their own evidence so that it can be undone. The first leads it, and has
     them all fused as its `whole`. `names` has each camera's id with its votes, and `viewers` counts the live tracks.
-    A candidate's `cover` is the judged find that it seems to be.
+    A candidate's `cover` is the judged find that it seems to be. `doubt` is the covariance that sensors' faults add to
+    its published place; it is the same for its neighbours, so it plays no part in telling them apart.
     """
 
     origin: Origin
@@ -58,6 +76,9 @@ class Object:
     settled_under: Estimate | None = None
     guise: tuple[object, object] = None, False
     changed: float = 0.0
+    repaired_under: Repairs | None = None
+    doubt: Array | None = None
+    adrift: float = 0.0
     # Once it is a find. `key` is its `Member`'s, and `published` its last message.
     name: Name = UNNAMED
     group: list["Object"] = field(default_factory=list)
@@ -79,7 +100,14 @@ class Object:
         return max(each.time for each in self.group or (self,))
 
     def fit(self, estimate: Estimate) -> Fit:
-        return self.latest if self.unsettled else better(self.standing, self.alone, estimate) or self.latest
+        if self.unsettled or self.adrift > 0:
+            return self.latest
+        return better(self.standing, self.alone, estimate) or self.latest
+
+    @property
+    def is_under_way(self) -> bool:
+        """The verdict that is published."""
+        return self.moving or self.adrift > _CARRIED_LOG_ODDS
 
     def call(self, camera: str, name: str | int) -> None:
         known, votes = self.names.get(camera, (name, 0))
@@ -96,15 +124,16 @@ class Object:
         if len(self.beside) > MAX_BESIDE:
             del self.beside[next(iter(self.beside))]
 
-    def follow(self, standing: float, velocity: Vec, estimate: Estimate) -> None:
-        """Take the tracker's chance that it stands, and its velocity."""
-        unsettled = standing < (_STANDS if self.unsettled else _MOVES) and norm(velocity) > _LEAST_MPS
+    def follow(self, standing: float, velocity: Vec, estimate: Estimate, creep_mps: float = 0.0) -> None:
+        """Take the tracker's chance that it stands, and its velocity, of which twice a suspected creep is no sign."""
+        unsettled = standing < (_STANDS if self.unsettled else _MOVES) and norm(velocity) > _LEAST_MPS + 2 * creep_mps
         if unsettled and not self.unsettled:
             self.rested = self.fit(estimate)
         self.unsettled, self.velocity = unsettled, velocity
 
     def add(self, observation: Observation, estimate: Estimate) -> None:
         """One that disagrees with the rest may be wild. After a second, the object is taken to have moved."""
+        self._repair(estimate)
         latest, known = fit_of([observation]), better(self.standing, self.alone, estimate)
         if known and distance2(latest, known, estimate) > STRAY_SIGMAS2:
             if not (self.strayed or self.unsettled):
@@ -154,6 +183,11 @@ class Object:
 
     def settle(self, estimate: Estimate) -> None:
         """Another label, or setting off, makes it something that a dismissal no longer covers."""
+        self._repair(estimate)
+        if estimate.current and self.time >= estimate.current.since:
+            self.adrift = self._odds_adrift(estimate.current, estimate)
+        if estimate.repairs is None or self.fit(estimate).times[0] >= estimate.repairs.horizon:
+            self.doubt = doubt_of(self.fit(estimate), self.time, estimate)
         self.ecef, covariance = self.fit(estimate).place(estimate)
         self.sigma_m, self.settled_under = math.sqrt(covariance.trace()), estimate
         self.moving = self.unsettled and (
@@ -189,6 +223,22 @@ class Object:
     def is_at(self, other: "Object", estimate: Estimate) -> bool:
         near = math.dist(self.ecef, other.ecef) <= min(self.sigma_m, other.sigma_m)
         return near or distance2(self.fit(estimate), other.fit(estimate), estimate) < STRAY_SIGMAS2
+
+    def _odds_adrift(self, current: Current, estimate: Estimate) -> float:
+        known = better(self.standing, self.alone, estimate)
+        if not known or self.time > current.until:
+            return 0.0
+        offset, covariance = separation(self.latest, known, estimate)
+        carried = current.velocity * (self.latest.times[-1] - known.times.mean())
+        return _ADRIFT_LOG_ODDS + float((offset - carried / 2) @ np.linalg.solve(covariance, carried))
+
+    def _repair(self, estimate: Estimate) -> None:
+        """A fault is noticed some time after it began, and its size is known better later still."""
+        if estimate.repairs is not self.repaired_under:
+            self.repaired_under, self.latest = estimate.repairs, repaired_fit(self.latest, estimate)
+            self.alone, self.rested = (fit and repaired_fit(fit, estimate) for fit in (self.alone, self.rested))
+            if moved := repaired_observations(self.observations, estimate):
+                self.observations, self.standing = moved, fit_of(moved)
 
     def _keep(self, observations: list[Observation], estimate: Estimate) -> None:
         """These in place of its own. But poorer views must not crowd out good ones, nor bring in their errors."""

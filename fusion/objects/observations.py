@@ -16,8 +16,9 @@ from fusion.geodesy.algebra import Mat, Vec
 from fusion.geodesy.ellipsoid import ned_axes, to_ecef, to_geodetic
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import DRIFT, Estimate, slots_of
-from fusion.geolocation.pose import design_of
+from fusion.geolocation.pose import Pose, design_of
 from fusion.geolocation.ray import Point
+from fusion.geolocation.repairs import LEVEL
 from fusion.geolocation.triangulation import Solution
 from fusion.geolocation.uncertainty import describe, with_floor
 from fusion.objects.fit import fit, fit_independent
@@ -38,7 +39,7 @@ class Observation(NamedTuple):
 
     `drifts` (3 × 6) and `ground` are its one-sigma displacements by the navigation's drifts and by the ground's
     height, of which drifts `lasting_share` never fades. `white` is the covariance of all else. A `whole` one
-    sums up many sightings, and has only that.
+    sums up many sightings, and has only that. `repair` is what faults had added to the corrections, if anything.
     """
 
     time: float
@@ -51,6 +52,7 @@ class Observation(NamedTuple):
     lasts_s: Array = np.ones(6)
     lasting_share: float = 0.0
     range_m: float = math.inf
+    repair: Array | float = 0.0
 
     @property
     def whole(self) -> bool:
@@ -67,7 +69,7 @@ def observation_at(point: Point, current: Estimate, lasting_share: float) -> Obs
     pose, ecef = point.ray.pose, np.array(point.ecef)
     sensitivity, mean = np.zeros((3, len(current.mean))), 0 * current.mean
     slots = slots_of(current.cameras.index(pose.rig.name))
-    sensitivity[:, slots[DRIFT.stop :]] = np.array(point.jacobian()).T @ design_of(pose)[:, DRIFT.stop :]
+    sensitivity[:, slots], repair = np.array(point.jacobian()).T @ design_of(pose), _repair_of(pose)
     if pose.residual:
         used = pose.residual.estimate
         ecef -= point.sensitivity() @ (used.mean[used.columns] * (used.columns < DRIFT.stop))
@@ -78,16 +80,25 @@ def observation_at(point: Point, current: Estimate, lasting_share: float) -> Obs
     ground = np.array(point.ground_error)
     if point.ground_gradient and not ground.any():  # ground that is said to be exact is still ground
         ground = _LEAST_M * np.array(point.ray.direction)
-    return Observation(pose.time, ecef, mean, sensitivity, white, drifts, ground, lasts_s, lasting_share, point.range_m)
+    lasting = drifts, ground, lasts_s, lasting_share
+    return Observation(pose.time, ecef, mean, sensitivity, white, *lasting, point.range_m, repair)
 
 
-def observation_of_solution(time: float, solution: Solution, floor: Mat | None, current: Estimate) -> Observation:
+def _repair_of(pose: Pose) -> Array | float:
+    repairs = pose.residual and pose.residual.estimate.repairs
+    return repairs.at(pose.time) if repairs else 0.0
+
+
+def observation_of_solution(pose: Pose, solution: Solution, floor: Mat | None, current: Estimate) -> Observation:
     """A triangulation. It already holds all its bearings, so it stands alone."""
     sensitivity, mean = np.zeros((3, len(current.mean))), 0 * current.mean
     if solution.estimate and solution.sensitivity is not None:
         sensitivity[:, solution.estimate.columns], mean = solution.sensitivity, solution.estimate.of_constants.mean
     covariance = with_floor(solution.covariance, floor) if floor else solution.covariance
-    return Observation(time, np.array(solution.ecef), mean, sensitivity, np.array(covariance))
+    sensitivity[:, LEVEL] = np.transpose(pose.ned_from_ecef[:2])
+    return Observation(
+        pose.time, np.array(solution.ecef), mean, sensitivity, np.array(covariance), repair=_repair_of(pose)
+    )
 
 
 def observation_of(message: Find | Track, current: Estimate) -> Observation:
@@ -116,6 +127,7 @@ class Fit:
 
     `drifts` are each observation's share in the place's drift errors, at `times`. `bare` is `own` without the floor
     that undivided figures get. `mean` is typical of the observations, and `range_m` the shortest.
+    `repair` is their mean one.
     """
 
     origin: Array
@@ -129,6 +141,7 @@ class Fit:
     ground: Array
     mean: Array
     range_m: float
+    repair: Array | float = 0.0
 
     def place(self, estimate: Estimate) -> tuple[Vec, Array]:
         """Its ECEF and whole covariance. A move of s at range r leaves out a term of s² / 2r, which is added."""
@@ -166,6 +179,7 @@ def fit_of(observations: Sequence[Observation]) -> Fit:
         np.matvec(shares, ground).sum(axis=0),
         means.sum(axis=0) / count,
         max(min(each.range_m for each in observations), 1.0),
+        sum(each.repair for each in observations) / count,
     )
 
 
@@ -188,6 +202,7 @@ def _fit_of_one(only: Observation) -> Fit:
         only.ground,
         only.mean,
         max(only.range_m, 1.0),
+        only.repair,
     )
 
 

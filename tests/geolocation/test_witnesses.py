@@ -338,7 +338,7 @@ def inside_ce90(kind, wrong, seed, unstated=False, **changes):
 @pytest.mark.parametrize(
     ("wrong", "changes"),
     [(wrong, {"unstated": unstated}) for wrong in ("gps", "gps2", "ans", "ans2") for unstated in (False, True)]
-    + [("gps", {"constant": {}, "correlation_s": 0.0})],
+    + [("gps", {"constant": {}, "correlation_s": 0.0}), ("gps", {"constant": {}}), ("ans", {"constant": {}})],
 )
 def test_fixes_tracks_and_finds_keep_their_bounds_whichever_was_wrong(wrong, changes):
     inside, count = inside_ce90(creep(1.0 if "gps" in wrong else 0.5, most_s=50), wrong, 1, **changes)
