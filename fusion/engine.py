@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from drivers.decoders.base import TimeBasis
 from drivers.messages import Message
 from fusion.adjustment.adjuster import Adjuster
 from fusion.adjustment.learned import Learned, Moment
@@ -79,7 +78,7 @@ class Engine:
         self.aligner = Aligner(config)
         self.locators = {name: Locator(config, self.ground) for name in self.aligner.sensors.cameras}
         self.tracker = Tracker(config)
-        self.adjuster = Adjuster(config, self.aligner.sensors.cameras, self.ground)
+        self.adjuster = Adjuster(config, self.aligner.sensors, self.ground)
         self._author = Author(config.platform.id, config.platform.callsign, run_id)
         self._listing = Listing(self._author, config.limits.finds, self.adjuster.estimate.of_constants, Scorer())
         self.finder = Finder(config, self._listing, self.tracker)
@@ -116,7 +115,8 @@ class Engine:
 
     def mute(self) -> None:
         """Log none of the adjustment's warnings."""
-        self.adjuster.muted = self.adjuster.carryover.muted = True
+        self.adjuster.mute()
+        self.aligner.sensors.mute()
 
     def learned(self) -> Learned | None:
         """What `recall` takes, once there is something new to hand on. It only reads, so another thread may ask."""
@@ -142,6 +142,7 @@ class Engine:
     def frame_of(self, entry: Entry, samples: list[Entry]) -> Frame | Rejected:
         """For `click`: a sighting that is long past, with its pose from the samples around it."""
         aligner, entries = Aligner(self.config), sorted([*samples, entry], key=lambda each: each[0])
+        aligner.sensors.mute()
         aligned = [each for part in (aligner.ingest(entries), aligner.close()) for batch in part for each in batch]
         for frame in aligned:
             if isinstance(frame, Frame) and any(each is entry[2] for each in (*frame.ranged, *frame.unranged)):
@@ -263,11 +264,9 @@ class Engine:
         for batch in filter(None, batches):
             frames = [item for item in batch if isinstance(item, Frame)]
             for here in [item.platform for item in batch if isinstance(item, Epoch)][-1:]:
-                time = here.time if self.clock.rank >= 2 * TimeBasis.DATED else None  # or the date is the computer's
+                time = here.time if self.clock.is_dated else None
                 self._adopt(self.adjuster.estimate_at(Moment(time, here.lat_deg, here.lon_deg)))
-            if frames:
-                self._adopt(self.adjuster.estimate_for(frames[0].pose))
-            located = [self._locate(frame) for frame in frames]
+            located = self._examined(frames) if frames else []
             in_turn = iter(located)
             for item in batch:
                 if isinstance(item, Frame):
@@ -302,6 +301,21 @@ class Engine:
         """Corrected, if the samples at hand cover that instant."""
         pose = self.aligner.sensors.pose_or_none(camera, time)
         return pose and correct(pose, self._estimate)
+
+    def _examined(self, frames: list[Frame]) -> list[Step]:
+        """Located; and once more if they show that a sensor has gone wrong, so that nothing takes them as they were."""
+        self.adjuster.attend(frames[-1].pose.time)
+        self._adopt(self.adjuster.estimate_for(frames[0].pose))
+        parts = {key: list(part) for key, part in self._parts.items()}
+        located = [self._locate(frame) for frame in frames]
+        for place in range(len(frames)):
+            _, pose, _, detections = located[place]
+            if pose and detections and self.adjuster.examine(pose, detections):
+                self._parts = parts
+                self._adopt(self.adjuster.estimate)
+                parts = {key: list(part) for key, part in self._parts.items()}
+                located = [self._locate(frame) for frame in frames]
+        return located
 
     def _locate(self, frame: Frame) -> Step:
         pose, locator = correct(frame.pose, self._estimate), self.locators[frame.pose.rig.name]
@@ -341,7 +355,8 @@ class Engine:
         if self.finder.shoot(step.located) and (now := self.aligner.waiting.now):
             self._burst_ends = now + BURST_GAP_S + _STALL_MARGIN_S  # should the vehicle's positions stop too
         if step.detections:
-            self.finder.see(step.pose, step.detections, [each for each in step.results if type(each) is Track])
+            reports = [each for each in step.results if type(each) is Track]
+            self.finder.see(step.pose, step.detections, reports, self.adjuster.integrity.creep_mps)
         step.results.extend(self.finder.updates(self._time))
         return step
 
@@ -354,10 +369,11 @@ class Engine:
             camera.lags_s, camera.timed = estimate.lags_s(name), estimate.is_timed(name)
         self._parts = {key: [each.under(estimate) for each in part] for key, part in self._parts.items()}
         self.tracker.adopt(estimate)
-        self._listing.estimate = estimate.of_constants
+        self._listing.adopt(estimate.of_constants)
 
     def _epoch(self, epoch: Epoch) -> Step:
         self._time = epoch.platform.time
+        self.adjuster.attend(self._time)
         tracks = [] if epoch.frames_due is None else self.tracker.idle(epoch.frames_due, self.pose_at)
         looks = self.mapper.look(self.locators, self._time)
         return Step([*tracks, epoch.platform, *self.finder.updates(self._time), *looks])
@@ -383,7 +399,10 @@ class Engine:
 
     def _numbered(self, step: Step) -> Step:
         platform, run_id = self.config.platform.id, self.run_id
+        widens = self.adjuster.integrity.widens
         for result in step.results:
+            if widens and isinstance(result, Fix | Track):
+                self.adjuster.integrity.widen(result)
             result.seq = self.seq = self.seq + 1
             result.platform, result.run_id = platform, run_id
             if type(result) is Rejected:

@@ -11,7 +11,7 @@ from fusion.adjustment.equations import linearise
 from fusion.adjustment.hypotheses import Mask
 from fusion.adjustment.keyframes import Keyframe, follow_ground, landmarks_of, rows_of, without
 from fusion.adjustment.priors import BLUNDERS, by_slot
-from fusion.adjustment.solver import SMALL_STEP, WILD_SIGMAS, Prior, Solution, solve
+from fusion.adjustment.solver import SMALL_STEP, WILD_SIGMAS, Prior, Problem, Solution
 from fusion.adjustment.trust import WORST_VARIANCE_FACTOR
 from fusion.geodesy.evaluate import RAD, Array
 from fusion.geolocation.corrections import BORESIGHT, HEADING, MOUNT, SLOTS
@@ -79,7 +79,7 @@ def fit(
             return None
         if ground:
             follow_ground(landmarks_of(kept), ground)
-        solution = solve(kept, prior, corrections, blunders, variance_factor)
+        solution = Problem(kept, prior, corrections, blunders, variance_factor).solve()
         change = np.abs(solution.likeliest[:SLOTS] - corrections) / (
             np.sqrt(solution.covariance.diagonal()[:SLOTS]) + 1e-12
         )

@@ -116,6 +116,15 @@ class Carryover:
         covariance = covariance - (1 - doubt) * (gain @ cross - doubt * np.outer(step, step))
         return mean + (1 - doubt) * step, (covariance + covariance.T) / 2
 
+    def joined_cross(self, cross: Array, covariance: Array) -> Array:
+        """That estimate's covariance with other unknowns, after the same update."""
+        if not len(self._measured):
+            return cross
+        covariance = self._filled(covariance)
+        through = np.linalg.solve(self._innovation_covariance(covariance), self._design @ cross)
+        joined: Array = cross - (1 - self._doubt) * covariance @ self._design.T @ through
+        return joined
+
     def keep(self, mean: Array, covariance: Array, sigmas: Array, blunders: Mask, trusted: bool) -> None:
         """Make `learned` of a `trusted` solution, or else of the memory: trust that is withdrawn is not handed on.
 

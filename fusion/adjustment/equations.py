@@ -1,7 +1,8 @@
 """The observation equations of a set of keyframes, linearised, with the drifts' correlation written out in full.
 
-The unknowns are the vector of corrections (whose drifts stay unused here), then a change of place for each landmark,
-then a velocity for each. The residuals are in the image and along the laser, where the noise is.
+The unknowns are the vector of corrections (whose drifts stay unused here) with the sizes of any faults' changes at its
+end, then a change of place for each landmark, then a velocity for each. The residuals are in the image and along the
+laser, where the noise is.
 """
 
 import functools
@@ -27,6 +28,7 @@ from fusion.geolocation.corrections import (
     TURN,
     Indices,
 )
+from fusion.geolocation.repairs import Repairs
 
 _PARALLAX = 2.0  # a viewpoint counts as changed once it has moved by this many times the position's error
 _TRAVEL = 10.0  # likewise a place in the image. What bias the pixel noise then leaves in the focal length is under 1 %
@@ -60,11 +62,12 @@ class Poses:
         self.slots: Indices = np.tile(np.arange(SLOTS), (len(table), 1))
         self.slots[:, OF_VEHICLE:] += OF_CAMERA * np.array([keyframe.camera for keyframe in keyframes])[:, None]
 
-    def corrected(self, corrections: Array) -> tuple[Array, Array, Array]:
+    def corrected(self, corrections: Array, repairs: Array) -> tuple[Array, Array, Array]:
         """The lenses and axes, by `pose.correct`'s steps and each one's own error; and the designs, turned too."""
         linear = corrections[self.slots]
         boresights = linear[:, BORESIGHT].copy()
         linear[:, BORESIGHT] = 0.0
+        linear += repairs
         linear[:, TIME : CLOCK + 1] -= self.lags_s
         moves = np.matvec(self.designs, linear) + self.errors
         lenses = self.lenses + moves[:, SHIFT] + np.matvec(_skew(moves[:, TURN]), self.arms)
@@ -85,18 +88,23 @@ class Equations:
     """`observed` = `design` · unknowns + noise, a row for each measured value.
 
     `sightings` and `frames` give each row's place among all the sightings and the keyframes.
-    `metres` is how far each sighting is from its landmark at the point of linearisation.
+    `metres` is how far each sighting is from its landmark at the point of linearisation. `by_slot` is the design of
+    the corrections with the drifts in it.
     """
 
     poses: Poses
     design: Array
     observed: Array
-    by_drift: Array
+    by_slot: Array
     by_moves: Array
     sigmas: Array
     sightings: Indices
     frames: Indices
     metres: Array
+
+    @property
+    def by_drift(self) -> Array:
+        return self.by_slot[:, DRIFT]
 
     @functools.cached_property
     def weights(self) -> Array:
@@ -118,8 +126,10 @@ class Equations:
         return errors
 
 
-def linearise(keyframes: Sequence[Keyframe], landmarks: Sequence[Landmark], corrections: Array) -> Equations:
-    """About these corrections, and the landmarks' own places and velocities, and each keyframe's own error.
+def linearise(
+    keyframes: Sequence[Keyframe], landmarks: Sequence[Landmark], corrections: Array, changes: Repairs | None = None
+) -> Equations:
+    """About these corrections and changes, and the landmarks' own places and velocities, and each keyframe's own error.
 
     That last matters though it is small. Derivatives taken at a noisy pose are correlated with the residuals, and
     bias the result by a little for every keyframe. What is left of the noise after a fit is not correlated with them.
@@ -134,7 +144,8 @@ def linearise(keyframes: Sequence[Keyframe], landmarks: Sequence[Landmark], corr
         table[:, 2:5],
         table[:, 5:],
     )
-    lenses, axes, designs = (part[frames] for part in poses.corrected(corrections))
+    repairs = np.take_along_axis(changes.at(poses.times), poses.slots, 1) if changes else np.zeros(poses.slots.shape)
+    lenses, axes, designs = (part[frames] for part in poses.corrected(corrections, repairs))
     elapsed_s = poses.times[frames] - np.array([landmark.time for landmark in landmarks])[which]
     by_velocity = np.array([landmark.level for landmark in landmarks])[which].mT * elapsed_s[:, None, None]
     velocities = np.array([landmark.velocity_mps for landmark in landmarks])
@@ -142,7 +153,7 @@ def linearise(keyframes: Sequence[Keyframe], landmarks: Sequence[Landmark], corr
         np.array([landmark.ecef for landmark in landmarks])[which] + np.matvec(by_velocity, velocities[which]) - lenses
     )
     slots = poses.slots[frames]
-    scales = 1 + corrections[slots[:, FOCAL:]]
+    scales = 1 + corrections[slots[:, FOCAL:]] + repairs[frames, FOCAL:]
     focal, ranges = np.cumprod(scales[:, :2], axis=1), scales[:, 2]
     predicted = _project(np.matvec(axes, offsets), focal, ranges)
 
@@ -157,16 +168,21 @@ def linearise(keyframes: Sequence[Keyframe], landmarks: Sequence[Landmark], corr
     by_slots[:, 2, RANGE] = -np.sqrt(np.vecdot(steady, steady)) / ranges**2
 
     sightings, parts = np.nonzero(np.isfinite(measured))
-    rows, owners, size = np.arange(len(sightings))[:, None], which[sightings, None], len(corrections)
+    values = np.concatenate([corrections, changes.sizes]) if changes else corrections
+    rows, owners, size = np.arange(len(sightings))[:, None], which[sightings, None], len(values)
     design = np.zeros((len(rows), size + 5 * len(landmarks)))
     design[rows, slots[sightings]] = by_slots[sightings, parts]
     design[rows, size + 3 * owners + np.arange(3)] = by_place[sightings, parts]
     design[rows, size + 3 * len(landmarks) + 2 * owners + np.arange(2)] = (by_place @ by_velocity)[sightings, parts]
-    by_drift = design[:, DRIFT].copy()
+    by_slot = design[:, : len(corrections)].copy()
+    if changes:
+        design[:, len(corrections) : size] = (
+            by_slot @ changes.selection.T * changes.profiles(poses.times)[frames[sightings]]
+        )
     design[:, DRIFT] = 0.0
     misses = measured - predicted + np.matvec(by_moves, poses.errors[frames])
     observed = misses[sightings, parts] + design @ np.concatenate(
-        [corrections, np.zeros(3 * len(landmarks)), velocities.ravel()]
+        [values, np.zeros(3 * len(landmarks)), velocities.ravel()]
     )
     misses[:, :2] *= predicted[:, 2:]
     metres = np.sqrt(np.nansum(misses**2, axis=1))
@@ -174,7 +190,7 @@ def linearise(keyframes: Sequence[Keyframe], landmarks: Sequence[Landmark], corr
         poses,
         design,
         observed,
-        by_drift,
+        by_slot,
         by_moves[sightings, parts],
         sigmas[sightings, parts],
         sightings,

@@ -42,6 +42,9 @@ class Options:
             chosen[best], log_evidence = not chosen[best], log_evidence + float(gains[best])
         return Hypothesis(log_evidence, chosen)
 
+    def log_evidence(self, chosen: Mask) -> float:
+        return self._swept(chosen)[0]
+
     def rivals(self, chosen: Mask, among: Mask, within: float) -> Mask:
         """Options that would explain the data nearly as well in place of a chosen one."""
         found = np.zeros_like(chosen)

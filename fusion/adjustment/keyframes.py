@@ -17,9 +17,11 @@ from fusion.geolocation.corrections import GROUPS
 from fusion.geolocation.locator import Detection
 from fusion.geolocation.pose import Pose, Rates, design_of
 from fusion.terrain.ground import Ground
+from fusion.tracking.motion import is_on_foot
 
 _SIZE_M = 0.05  # the point that is picked on an object moves as it is seen from other sides
 _LENS_SHARE = 0.5  # where a focal length is in doubt so is the distortion, by about this share of it
+_ESTABLISHED = 4  # sightings; with fewer, people in a crowd pass for posts
 _SAME_GROUND_M = 1.0  # within this, the plane that touches the ground still stands for it
 
 
@@ -36,7 +38,7 @@ class Landmark:
     """An object that may stand still. It is at `ecef` at `time`; `velocity_mps` is north and east.
 
     `standing` is the latest verdict. `wild` counts its sightings that were thrown out, and `seen` all of them.
-    `strays` counts the last ones in a row that were too far off to be taken at all.
+    `strays` counts the last ones in a row that were too far off to be taken at all. People are `on_foot`.
     """
 
     key: Hashable
@@ -49,10 +51,15 @@ class Landmark:
     seen: int = 0
     wild: int = 0
     strays: int = 0
+    on_foot: bool = False
     level: Array = field(init=False)
 
     def __post_init__(self) -> None:
         self.level = np.array(ned_axes(math, *to_geodetic(math, *self.ecef.tolist())[:2])[:2])
+
+    @property
+    def is_established(self) -> bool:
+        return self.standing and self.seen >= _ESTABLISHED
 
     @classmethod
     def from_survey(cls, key: Hashable, surveyed: SurveyedLandmark, time: float) -> "Landmark":
@@ -114,7 +121,7 @@ class Keyframe:
         range_m = ranged.range_m * self.pose.range_scale / pose.range_scale if ranged else math.nan
         along_m = math.hypot(ranged.range_sigma_m if ranged else 0.0, _SIZE_M)
         self.sightings.append(Sighting(landmark, (right * focal, down * focal, range_m, across, up, along_m)))
-        landmark.seen += 1
+        landmark.seen, landmark.on_foot = landmark.seen + 1, is_on_foot(detection.observation.label)
         if point and point.ground_gradient and not (point.assumed or landmark.plane or landmark.surveyed):
             upwards = scale(pose.ned_from_ecef[2], -1.0)
             sigma_m = abs(dot(point.ground_gradient, point.ground_error) / (dot(point.ground_gradient, upwards) or 1.0))

@@ -1,5 +1,6 @@
 """One Gauss-Newton step of the adjustment: generalised least squares, under the likeliest hypothesis of what moves."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from fusion.adjustment.hypotheses import Hypothesis, Mask, Options
 from fusion.adjustment.keyframes import Keyframe, Landmark, landmarks_of
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import DRIFT, GROUPS, Indices
+from fusion.geolocation.repairs import Repairs
 
 _OWN_SPEED_MPS, _COMMON_SPEED_MPS = 0.8, 0.35
 """One sigma on each axis: of a walker, and of a party that dawdles or drifts. Quicker ones show under any prior."""
@@ -34,6 +36,31 @@ class Prior(NamedTuple):
     information_vector: Array
     mover_log_odds: float = _MOVER_LOG_ODDS
 
+    def with_changes(self, changes: Repairs) -> "Prior":
+        means, sigmas = np.array([change.prior for change in changes.changes]).T
+        return Prior(
+            np.concatenate([self.sigmas, sigmas]),
+            np.pad(self.blunders, (0, len(sigmas))),
+            np.pad(self.information, (0, len(sigmas))),
+            np.concatenate([self.information_vector, means / sigmas**2]),
+            self.mover_log_odds,
+        )
+
+
+class Held(NamedTuple):
+    """The fit while every landmark and blunder keeps its last verdict.
+
+    `weights` are the inverse covariance of the rows with all unknowns integrated out, and `weighted_misses` the misses
+    times those. `log_evidence` leaves out what is the same for any changes.
+    """
+
+    unknowns: Array
+    weights: Array
+    weighted_misses: Array
+    chi_square: float
+    freedom: float
+    log_evidence: float
+
 
 @dataclass(slots=True)
 class Solution:
@@ -42,6 +69,7 @@ class Solution:
     `moving` is that hypothesis's verdict on each landmark. `log_odds` compares it with the likeliest one in which the
     landmarks also move as one, like a party of walkers or flotsam. `speeds2` are their squared speeds in sigmas,
     under whichever is likelier. `rivals` are the constants that could be to blame in place of the `blunders`.
+    `together` has the velocities, north and east, of the landmarks that would have only the common one.
     """
 
     equations: Equations
@@ -59,6 +87,7 @@ class Solution:
     variance_factor: float
     residuals: Array
     errors: Array
+    together: Array
 
     @property
     def size(self) -> int:
@@ -96,72 +125,110 @@ class Solution:
         covariance[DRIFT, DRIFT] = np.diag(own**2) - gain @ cross.T + through @ self.covariance @ through.T
         return mean, covariance
 
-    def evidence(self) -> tuple[Array, Array]:
-        """What these keyframes alone say of the constants, if every landmark stands: information matrix and vector."""
-        size, places = self.size, slice(self.size, self.size + 3 * len(self.landmarks))
-        through = np.linalg.solve(self.normal[places, places], self.normal[places, :size]).T
-        information = self.normal[:size, :size] - through @ self.normal[places, :size]
-        return information, self.information_vector[:size] - through @ self.information_vector[places]
+    def evidence(self, prior: Prior) -> tuple[Array, Array]:
+        """What these keyframes alone say of the constants, if every landmark stands: information matrix and vector.
+
+        Any changes are integrated out, under the `prior` that has them.
+        """
+        size = self.equations.by_slot.shape[1]
+        rest, changes = slice(size, self.size + 3 * len(self.landmarks)), np.arange(self.size - size)
+        normal, vector = self.normal[rest, rest].copy(), self.information_vector[rest].copy()
+        normal[changes, changes] += prior.sigmas[size:] ** -2
+        vector[changes] += prior.information_vector[size:]
+        through = np.linalg.solve(normal, self.normal[rest, :size]).T
+        information = self.normal[:size, :size] - through @ self.normal[rest, :size]
+        return information, self.information_vector[:size] - through @ vector
 
 
-def solve(
-    keyframes: Sequence[Keyframe],
-    prior: Prior,
-    corrections: Array,
-    blunders: Mask,
-    variance_factor: float = 1.0,
-    unplaced: frozenset[Landmark] = frozenset(),
-) -> Solution:
-    """From the last step's corrections, blunders and variance factor. The ground is not applied to the `unplaced`."""
-    landmarks, size = landmarks_of(keyframes), len(corrections)
-    equations = linearise(keyframes, landmarks, corrections)
-    weighted = equations.weights @ equations.design
-    normal = equations.design.T @ weighted / variance_factor
-    information_vector = equations.observed @ weighted / variance_factor
-    _add_places(normal, information_vector, landmarks, size, unplaced, equations.poses.lenses[-1])
-    whole_normal, whole_vector = normal.copy(), information_vector.copy()
-    whole_normal[:size, :size] += prior.information
-    whole_vector[:size] += prior.information_vector
-    model = _Model(whole_normal, whole_vector, prior, landmarks)
-    standing, together = model.search(blunders)
-    suspects = model.options.rivals(standing.chosen, model.is_blunder, _RIVAL_LOG_ODDS)
-    unknowns, covariance = likeliest, likeliest_covariance = model.posterior(standing.chosen | suspects)
-    moving, first, adrift = (
-        standing.chosen[model.velocities],
-        size + 3 * len(landmarks),
-        model.posterior(together.chosen),
-    )
-    log_odds = (
-        standing.log_evidence
-        - together.log_evidence
-        + _too_slow(adrift[0][first:], adrift[1].diagonal()[first:], moving)
-    )
-    if log_odds < 0:
-        likeliest, likeliest_covariance = adrift
-    misses = equations.observed - equations.design @ likeliest
-    weighted_misses, own = equations.weights @ misses, equations.weights.diagonal()
-    gains = weighted @ likeliest_covariance / variance_factor
-    left = own - np.vecdot(gains, weighted)
-    residuals = np.where(left > _LEAST_REDUNDANCY * own, weighted_misses / np.sqrt(np.abs(left) + 1e-30), 0.0)
-    freedom = max(len(misses) - float(np.vdot(gains, equations.design)), 1.0)
-    return Solution(
-        equations,
-        landmarks,
-        normal,
-        information_vector,
-        unknowns,
-        covariance,
-        moving,
-        model.constants_of(standing.chosen),
-        model.constants_of(suspects),
-        log_odds,
-        (likeliest[first:] ** 2 / (likeliest_covariance.diagonal()[first:] + 1e-12)).reshape(-1, 2).sum(axis=1),
-        likeliest,
-        # Only what chance cannot explain counts: the chi-square is set against two sigmas above its mean.
-        max(float(misses @ weighted_misses) / (freedom + 2 * math.sqrt(2 * freedom)), 1.0),
-        residuals,
-        equations.errors(weighted_misses),
-    )
+class Problem:
+    """The normal equations, about the last step's corrections, blunders, variance factor and changes.
+
+    The ground is not applied to the `unplaced`. `size` counts the corrections and the changes.
+    """
+
+    def __init__(
+        self,
+        keyframes: Sequence[Keyframe],
+        prior: Prior,
+        corrections: Array,
+        blunders: Mask,
+        variance_factor: float = 1.0,
+        unplaced: frozenset[Landmark] = frozenset(),
+        changes: Repairs | None = None,
+    ) -> None:
+        if changes:
+            prior, blunders = prior.with_changes(changes), np.pad(blunders, (0, len(changes.sizes)))
+        self.landmarks, self.size = landmarks, size = landmarks_of(keyframes), len(blunders)
+        self.equations = equations = linearise(keyframes, landmarks, corrections, changes)
+        self._blunders, self._variance_factor = blunders, variance_factor
+        self._weighted = equations.weights @ equations.design / variance_factor
+        self._normal, self._vector = equations.design.T @ self._weighted, equations.observed @ self._weighted
+        _add_places(self._normal, self._vector, landmarks, size, unplaced, equations.poses.lenses[-1])
+        whole_normal, self._whole_vector = self._normal.copy(), self._vector.copy()
+        whole_normal[:size, :size] += prior.information
+        self._whole_vector[:size] += prior.information_vector
+        self._model = _Model(whole_normal, self._whole_vector, prior, landmarks)
+
+    def held(self) -> Held:
+        equations, chosen = self.equations, self._model.last_verdicts(self._blunders)
+        unknowns, covariance = self._model.posterior(chosen)
+        weights, gains = equations.weights / self._variance_factor, self._weighted @ covariance
+        misses = equations.observed - equations.design @ unknowns
+        weighted_misses = weights @ misses
+        squares = equations.observed @ weights @ equations.observed - self._whole_vector @ unknowns
+        return Held(
+            unknowns,
+            weights - gains @ self._weighted.T,
+            weighted_misses,
+            float(misses @ weighted_misses),
+            max(len(misses) - float(np.vdot(gains, equations.design)), 1.0),
+            -0.5 * (float(squares) + self._model.log_determinant(chosen)),
+        )
+
+    def ordinary_gain(self) -> float:
+        """The log odds of the likeliest movers and blunders against the last verdicts."""
+        last = self._model.options.log_evidence(self._model.last_verdicts(self._blunders))
+        return self._hypotheses[0].log_evidence - last
+
+    @functools.cached_property
+    def _hypotheses(self) -> tuple[Hypothesis, Hypothesis]:
+        return self._model.search(self._blunders)
+
+    def solve(self) -> Solution:
+        equations, model, (standing, together) = self.equations, self._model, self._hypotheses
+        suspects = model.options.rivals(standing.chosen, model.is_blunder, _RIVAL_LOG_ODDS)
+        unknowns, covariance = likeliest, likeliest_covariance = model.posterior(standing.chosen | suspects)
+        moving, first = standing.chosen[model.velocities], self.size + 3 * len(self.landmarks)
+        adrift = model.posterior(together.chosen)
+        log_odds = standing.log_evidence - together.log_evidence
+        log_odds += _too_slow(adrift[0][first:], adrift[1].diagonal()[first:], moving)
+        if log_odds < 0:
+            likeliest, likeliest_covariance = adrift
+        misses = equations.observed - equations.design @ likeliest
+        weighted_misses, own = equations.weights @ misses, equations.weights.diagonal()
+        gains = self._weighted @ likeliest_covariance
+        left = own - np.vecdot(gains, self._weighted) * self._variance_factor
+        residuals = np.where(left > _LEAST_REDUNDANCY * own, weighted_misses / np.sqrt(np.abs(left) + 1e-30), 0.0)
+        freedom = max(len(misses) - float(np.vdot(gains, equations.design)), 1.0)
+        return Solution(
+            equations,
+            self.landmarks,
+            self._normal,
+            self._vector,
+            unknowns,
+            covariance,
+            moving,
+            model.constants_of(standing.chosen),
+            model.constants_of(suspects),
+            log_odds,
+            (likeliest[first:] ** 2 / (likeliest_covariance.diagonal()[first:] + 1e-12)).reshape(-1, 2).sum(axis=1),
+            likeliest,
+            # Only what chance cannot explain counts: the chi-square is set against two sigmas above its mean.
+            max(float(misses @ weighted_misses) / (freedom + 2 * math.sqrt(2 * freedom)), 1.0),
+            residuals,
+            equations.errors(weighted_misses),
+            adrift[0][first:].reshape(-1, 2)[~together.chosen[model.velocities]],
+        )
 
 
 def _too_slow(velocities: Array, variances: Array, moving: Mask) -> float:
@@ -247,8 +314,18 @@ class _Model:
         )
         return without, with_it
 
+    def last_verdicts(self, blunders: Mask) -> Mask:
+        return np.concatenate([blunders[self._wide], self._were_moving, [False]])
+
+    def log_determinant(self, chosen: Mask) -> float:
+        used = self._used(chosen)
+        return float(np.linalg.slogdet(self._normal[used][:, used])[1])
+
+    def _used(self, chosen: Mask) -> Indices:
+        return np.concatenate([np.arange(self._always), self._always + np.flatnonzero(chosen.repeat(2))])
+
     def posterior(self, chosen: Mask) -> tuple[Array, Array]:
-        used: Indices = np.concatenate([np.arange(self._always), self._always + np.flatnonzero(chosen.repeat(2))])
+        used = self._used(chosen)
         scales = self._scales[:, used]
         cross_covariance = scales @ np.linalg.inv(self._normal[used][:, used])
         return cross_covariance @ self._information_vector[used], cross_covariance @ scales.T

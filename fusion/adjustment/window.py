@@ -7,8 +7,9 @@ import numpy as np
 
 from fusion.adjustment.hypotheses import Mask
 from fusion.adjustment.keyframes import Keyframe, landmarks_of, rows_of, without
-from fusion.adjustment.solver import Prior, solve
+from fusion.adjustment.solver import Prior, Problem
 from fusion.geodesy.evaluate import Array
+from fusion.geolocation.repairs import Repairs
 
 MAX_ROWS, MAX_KEYFRAMES, MAX_LANDMARKS = 156, 32, 16
 """A step's cost grows with the cube of the rows. These keep it to a few milliseconds."""
@@ -50,15 +51,20 @@ class Window:
         return frames[:count]
 
     def remember(
-        self, leaving: Sequence[Keyframe], prior: Prior, corrections: Array, blunders: Mask, variance_factor: float
+        self,
+        leaving: Sequence[Keyframe],
+        prior: Prior,
+        corrections: Array,
+        blunders: Mask,
+        variance_factor: float,
+        changes: Repairs,
     ) -> None:
         """Keep what the trusted landmarks of these keyframes said. The ground under one counts once, when it leaves."""
         if not (leaving := without(leaving, [landmark for landmark in landmarks_of(leaving) if not landmark.standing])):
             return
         staying, time = frozenset(landmarks_of(self.keyframes)), leaving[-1].pose.time
-        information, information_vector = solve(
-            leaving, prior, corrections, blunders, variance_factor, staying
-        ).evidence()
+        solution = Problem(leaving, prior, corrections, blunders, variance_factor, staying, changes).solve()
+        information, information_vector = solution.evidence(prior.with_changes(changes) if changes else prior)
         kept = math.exp(-abs(time - self._remembered_at) / _MEMORY_S)
         self.information = kept * self.information + information
         self.information_vector = kept * self.information_vector + information_vector

@@ -43,6 +43,7 @@ from fusion.results import Find, Health, Lasting, Mark, Result, Search
 log = logging.getLogger("fusion")
 
 _FEW = 200  # sightings and tracks; so many take some 20 ms
+_OVER_S = 300.0  # a fault that has ended stays in sight for so long, and then only under `adjustment`
 _STALLED_S = 5.0  # a third of the service's watchdog time
 
 
@@ -235,6 +236,7 @@ class Live(Loop):
             faults.append(self._recorder.fault)
         faults.append(self._calibration.fault if self._calibration else None)
         adjustment, wait_s = engine.adjustment(), engine.take_longest_wait_s()
+        over = [each.text for each in adjustment.faults if each.until and self.sensor_time() > each.until + _OVER_S]
         return Health(
             time=round(self.sensor_time(), 6),
             platform=self.config.platform.id,
@@ -245,7 +247,7 @@ class Live(Loop):
             rejections=dict(engine.rejections),
             tracks=engine.track_count,
             latency_ms=None if wait_s is None else round(1000 * max(wait_s + self._longest_work_s(), 0.0), 2),
-            faults=[*filter(None, faults), *adjustment.warnings],
+            faults=[*filter(None, faults), *(warning for warning in adjustment.warnings if warning not in over)],
             adjustment=adjustment,
         )
 

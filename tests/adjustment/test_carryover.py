@@ -111,7 +111,7 @@ def test_a_bumped_camera_widens_the_bound_and_then_drops_it(said):
 
 def test_what_is_in_doubt_is_not_handed_on():
     def leaving(post):
-        return lambda t: post(t) + np.outer(np.maximum(t - 60, 0), (0.5, 0.3, 0))
+        return lambda t: post(t) + np.outer(np.maximum(t - 60, 0), (1.2, 0.7, 0))
 
     assert run(flight(0, seconds=20))[1].learned() is None
     engine = run(flight(0, objects=[*map(leaving, POSTS)], seconds=110))[1]

@@ -118,7 +118,7 @@ def test_samples_that_arrive_together_free_a_sighting_together():
 
 @pytest.mark.parametrize("lasting", [False, True])
 def test_a_gps_jump_is_not_learned_as_a_miss(lasting):
-    bench = Bench()
+    bench = Bench(adjustment={"enabled": False})  # or a lasting jump is covered by the bounds
     for step in range(40):
         bench.pose(step / 5, north=2 * step + 300 * (step == 20 or (lasting and step > 20)))
         bench.sight(step / 5 + 0.1)

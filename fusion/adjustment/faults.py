@@ -1,0 +1,256 @@
+"""The faults of one run: the changes that repair them, how those end, and what the operator is told."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusion.adjustment.alarms import Alarms, Episode
+from fusion.adjustment.diagnosis import FASTEST_CREEP_MPS, Diagnosis
+from fusion.adjustment.modes import SLOTS_OF, least_fault
+from fusion.alignment.position import Jump
+from fusion.geodesy.evaluate import Array
+from fusion.geolocation.corrections import HEIGHT, slot_at
+from fusion.geolocation.pose import Shared
+from fusion.geolocation.repairs import COVERING_SIGMAS, LEVEL, Change, Repairs
+from fusion.results import Sensor
+
+MAX_CHANGES, MAX_ESTIMATED = 256, 24
+"""That are remembered, and that are unknowns of the window. A lens that is zoomed by hand makes one with each frame."""
+_NEEDLESS_LOG_ODDS = -2.0
+_JUMP_SIGMA_M = 0.7  # a receiver's drift across three samples, and a vehicle's turn in that time
+_STEADY_S = 30.0  # assumed: a receiver that jumps sooner after its start is still settling
+_HELD_S, _HELD_STEADY = 600.0, 3.0
+"""Assumed: a receiver is believed again this long after the last word against it, or once it has kept its new course so
+many times as long as its old one.
+"""
+_LAPSE_S = 20.0  # assumed: in this time a vehicle has left the steel, or the zoom may have been touched again
+_AT_REST_MPS = 0.08  # half the slowest creep that can be told from a receiver's drift
+
+Key = tuple[Sensor, int | None]
+"""A sensor, and its camera if it has one."""
+_POSITION: Key = "position", None
+
+
+def _key_of(change: Change) -> Key:
+    camera, slot = slot_at(change.slot)
+    return next(sensor for sensor, slots in SLOTS_OF.items() if slot in slots), camera
+
+
+@dataclass(slots=True)
+class _Open:
+    """`believed_at` is when a disputed position is taken at its word again."""
+
+    episode: Episode
+    believed_at: float = math.inf
+
+
+class Faults:
+    """`repairs` is made anew whenever it changes. The changes that have a prior are `estimated` with the window."""
+
+    def __init__(self, slots: int, alarms: Alarms) -> None:
+        self._slots, self._alarms, self._open = slots, alarms, dict[Key, _Open]()
+        self.repairs = self.estimated = Repairs(slots)
+        self._steady_since: float | None = None
+
+    def faulty(self) -> set[tuple[Sensor, bool]]:
+        """The sensors that are at fault now. With True, one that has crept, and so will stop or turn."""
+        crept = any(change.ramp and change.until == math.inf for change in self.estimated.changes)
+        return {(sensor, ramp) for sensor, _ in self._open for ramp in {False, crept}}
+
+    def onsets(self) -> list[float]:
+        return sorted({change.onset for change in self.estimated.changes if not change.ramp})
+
+    def with_changes(self, changes: Sequence[Change]) -> Repairs:
+        """`estimated`, for a trial."""
+        return Repairs(self._slots, [*self.estimated.changes, *changes])
+
+    def add(self, found: Diagnosis) -> None:
+        self._extend([c._replace(disputed=c.slot in LEVEL, adrift=c.ramp) for c in found.changes])
+        first = found.changes[0]
+        episode = Episode(*_key_of(first), first.onset, crept=first.ramp, rivals=found.rivals)
+        self._open.setdefault(_key_of(first), _Open(episode, first.onset + _HELD_S))
+
+    def add_jump(self, jump: Jump, shared: Shared, landmarks: bool) -> bool:
+        """Places stay on the old side if that was steady and has `landmarks` to vouch for it. Gives whether they do."""
+        steady_s = jump.time - (jump.time if self._steady_since is None else self._steady_since)
+        north, east, down = jump.ned_m
+        now = self.repairs.profiles(jump.time).tolist()
+        carried = any(
+            c.applied and share and c.slot in LEVEL for c, share in zip(self.repairs.changes, now, strict=True)
+        )
+        applied = carried or (landmarks and steady_s >= _STEADY_S)
+        changes = [
+            Change(slot, jump.time, size, (size, _JUMP_SIGMA_M) if applied else None, applied=applied, disputed=True)
+            for slot, size in zip(LEVEL, (-north, -east), strict=True)
+        ]
+        upright = (down, _JUMP_SIGMA_M) if applied else (0.0, abs(down) / COVERING_SIGMAS + _JUMP_SIGMA_M)
+        self._extend([*changes, Change(HEIGHT, jump.time, upright[0], upright)])
+        held_s = _HELD_S if applied else min(_HELD_STEADY * max(steady_s, _STEADY_S), _HELD_S)
+        if math.hypot(north, east) > least_fault("position", shared) or abs(down) < least_fault("height", shared):
+            opened = self._open.setdefault(_POSITION, _Open(Episode(*_POSITION, jump.time, sure=True), -math.inf))
+            opened.believed_at, opened.episode.carried = max(opened.believed_at, jump.time + held_s), applied
+        if abs(down) >= least_fault("height", shared):
+            self._open.setdefault(("height", None), _Open(Episode("height", None, jump.time, sure=True, size=-down)))
+        self._steady_since = jump.time
+        return applied
+
+    def take(self, sizes: Array, covariance: Array) -> bool:
+        """The window's solution for the `estimated`. True if one proved needless, so that it must be solved again."""
+        changes, whole = list(self.repairs.changes), self.repairs.covariance.copy()
+        places = [place for place, change in enumerate(changes) if change.prior]
+        for place, size in zip(places, sizes.tolist(), strict=True):
+            changes[place] = changes[place]._replace(size=size)
+        whole[np.ix_(places, places)] = covariance
+        self._set(changes, whole)
+        groups = _groups(changes, places, lambda change: (_key_of(change), change.onset, change.ramp))
+        if needless := next((group for group in groups if self._is_needless(group)), None):
+            self._keep([place for place in range(len(changes)) if place not in needless])
+        return bool(needless)
+
+    def witnessed(self, time: float, known_since: float, surveyed: bool) -> None:
+        """Landmarks are in view, of which the oldest is `known_since`. A surveyed one settles any dispute."""
+        if (opened := self._open.get(_POSITION)) and known_since < opened.episode.onset:
+            opened.believed_at = time + _HELD_S
+        if surveyed and any(change.disputed and change.prior for change in self.repairs.changes):
+            self._amend(lambda c: c._replace(disputed=False) if c.prior else c)
+
+    def believe_again(self, time: float) -> bool:
+        """Whether places go back to the receiver's own word now."""
+        if believed := _POSITION in self._open and time > self._open[_POSITION].believed_at:
+            self._end(_POSITION, time, sound=False)
+        return believed
+
+    def end_untold(self, time: float) -> float | None:
+        """Steps too new to have been told are over: they were one bad frame, or half way. Gives their first onset."""
+        untold = {key: each.episode.onset for key, each in self._open.items() if self._alarms.is_fleeting(each.episode)}
+        for key in untold:
+            del self._open[key]
+        first = min(untold.values(), default=None)
+        if first is not None:
+            self._amend(
+                lambda c: c._replace(until=min(c.until, time), prior=None, disputed=False) if c.onset >= first else c
+            )
+        return first
+
+    def review(self, time: float, seen: float, shared: Shared) -> None:
+        """End what is over, and tell the rest. Landmarks were last `seen` then."""
+        self._steady_since = time if self._steady_since is None else self._steady_since
+        self._open_others(time, shared)
+        for key, opened in list(self._open.items()):
+            own = [change for change in self.repairs.changes if _key_of(change) == key and change.until > time]
+            total = self.repairs.total(time)[sorted({change.slot for change in own})]
+            rate = math.hypot(*(sum(c.size for c in own if c.ramp and c.slot == slot) for slot in LEVEL))
+            small = math.hypot(*total) < least_fault(key[0], shared) / 2 and rate < _AT_REST_MPS
+            if not own:
+                self._alarms.withdraw(self._open.pop(key).episode)
+            elif small and not self._is_unknown(key, time, least_fault(key[0], shared) / 2):
+                self._end(key, time, sound=True)
+            else:
+                opened.episode.disputed = any(change.disputed for change in own)
+                self._alarms.tell(opened.episode, -total, seen)
+                if (
+                    key != _POSITION
+                    and time - seen > _LAPSE_S
+                    and not self._is_unknown(key, time, math.hypot(*total) / 3)
+                ):
+                    sigma = math.hypot(*total) / COVERING_SIGMAS
+                    self._extend([Change(slot, time, 0.0, (0.0, sigma)) for slot in sorted({c.slot for c in own})])
+
+    def forget(self, time: float) -> None:
+        """The sensors' clock has stepped back from this time, so no onset means anything any more."""
+        for key in list(self._open):
+            self._end(key, time, sound=False)
+        self._steady_since = None
+        self._set([], np.zeros((0, 0)))
+
+    def settle(self, start: float) -> None:
+        """The window begins here. What changed earlier is summed up as one step and one ramp, known as well as now."""
+        changes = list(self.repairs.changes)
+        early = [place for place, change in enumerate(changes) if change.prior and change.onset < start]
+        if not early:
+            return
+        now, rows = self.repairs.profiles(start), list[Array]()
+        lasting = [place for place in early if changes[place].until > start]
+        for group in _groups(changes, lasting, lambda c: (c.slot, c.until, c.disputed, c.adrift)):
+            members = np.isin(np.arange(len(now)), group)
+            for ramp, row in ((False, members * now), (True, members * [c.ramp for c in self.repairs.changes])):
+                if row.any():
+                    size, variance = float(row @ self.repairs.sizes), float(row @ self.repairs.covariance @ row)
+                    prior = size, math.sqrt(abs(variance)) + 1e-9
+                    changes.append(changes[group[0]]._replace(onset=start, size=size, prior=prior, ramp=ramp))
+                    rows.append(row.astype(float))
+        for place in early:
+            changes[place] = changes[place]._replace(prior=None, until=min(changes[place].until, start))
+        transform = np.vstack([np.eye(len(now)), *rows])
+        self._set(changes, transform @ self.repairs.covariance @ transform.T)
+
+    def _open_others(self, time: float, shared: Shared) -> None:
+        """A receiver jumps in height too. That is a fault of its own if large, and otherwise ends with the jump."""
+        key: Key = "height", None
+        if key not in self._open and (own := [c for c in self.repairs.changes if c.slot == HEIGHT and c.until > time]):
+            if abs(self.repairs.total(time)[HEIGHT]) > least_fault("height", shared):
+                self._open[key] = _Open(Episode(*key, own[0].onset, sure=True))
+            elif _POSITION not in self._open:
+                self._amend(lambda change: change._replace(until=time) if change in own else change)
+
+    def _is_needless(self, group: list[int]) -> bool:
+        """By the Savage-Dickey ratio; or for being a creep that is too quick to be one."""
+        changes, covariance = [self.repairs.changes[place] for place in group], self.repairs.covariance
+        means, sigmas = np.array([change.prior for change in changes]).T
+        sizes, own = self.repairs.sizes[group], covariance[np.ix_(group, group)]
+        log_odds = 0.5 * (sizes @ np.linalg.solve(own, sizes) + np.linalg.slogdet(own)[1]) - np.log(sigmas).sum()
+        quick = changes[0].ramp and changes[0].disputed and math.hypot(*sizes) > FASTEST_CREEP_MPS
+        return not means.any() and bool(log_odds < _NEEDLESS_LOG_ODDS or quick)
+
+    def _is_unknown(self, key: Key, time: float, sigma: float) -> bool:
+        """Whether a sensor's changes, taken together, are known no better than that."""
+        rows = (
+            self.repairs.selection.T * self.repairs.profiles(time) * [_key_of(c) == key for c in self.repairs.changes]
+        )
+        return bool(np.vecdot(rows @ self.repairs.covariance, rows).max() > sigma**2)
+
+    def _end(self, key: Key, time: float, sound: bool) -> None:
+        """A sensor that is `sound` again has shown which side of its fault was right."""
+
+        def ended(change: Change) -> Change:
+            if _key_of(change) != key:
+                return change
+            change = change._replace(until=min(change.until, time))
+            return change._replace(applied=True, disputed=False) if sound and change.until > episode.onset else change
+
+        episode = self._open.pop(key).episode
+        self._amend(ended)
+        self._alarms.end(episode, time, sound)
+
+    def _amend(self, amended: Callable[[Change], Change]) -> None:
+        self._set([amended(change) for change in self.repairs.changes], self.repairs.covariance)
+
+    def _extend(self, changes: Sequence[Change]) -> None:
+        old = len(self.repairs.changes)
+        covariance = np.diag([0.0] * old + [change.prior[1] ** 2 if change.prior else 0.0 for change in changes])
+        covariance[:old, :old] = self.repairs.covariance
+        self._set([*self.repairs.changes, *changes], covariance)
+
+    def _keep(self, places: list[int], horizon: float = -math.inf) -> None:
+        changes, covariance = self.repairs.changes, self.repairs.covariance
+        self._set([changes[place] for place in places], covariance[np.ix_(places, places)], horizon)
+
+    def _set(self, changes: Sequence[Change], covariance: Array, horizon: float = -math.inf) -> None:
+        self.repairs = Repairs(self._slots, changes, covariance, max(horizon, self.repairs.horizon))
+        places = [place for place, change in enumerate(changes) if change.prior]
+        self.estimated = Repairs(self._slots, [changes[place] for place in places], covariance[np.ix_(places, places)])
+        if len(changes) > MAX_CHANGES:
+            oldest = min(range(len(changes)), key=lambda place: (changes[place].until, changes[place].onset))
+            gone = changes[oldest]
+            self._keep(
+                [p for p in range(len(changes)) if p != oldest], gone.until if gone.until < math.inf else horizon
+            )
+
+
+def _groups(changes: Sequence[Change], places: list[int], key: Callable[[Change], object]) -> list[list[int]]:
+    groups: dict[object, list[int]] = {}
+    for place in places:
+        groups.setdefault(key(changes[place]), []).append(place)
+    return list(groups.values())
