@@ -10,6 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 NAMES = (
     "accuracy",
     "ablation",
+    "faults",
     "restart",
     "rules",
     "search",
