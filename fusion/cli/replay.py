@@ -123,6 +123,7 @@ def replay(
     say(run.summary.lines(), out)
     if theatre:
         theatre.timeline.on_split = run.engine.mark
+        theatre.timeline.faults = run.summary.adjustment.faults if run.summary.adjustment else ()
         run_until_signal(lambda stop: theatre.show(stop, run.engine.config.terrain, out))
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import msgspec
 
 from fusion.playback.player import Player
-from fusion.results import Fix, Lasting, Mark, Rejected, Removed, Result, leaf_of
+from fusion.results import Fix, Lasting, Mark, Rejected, Removed, Result, SensorFault, leaf_of
 from fusion.web.board import MAX_TRAIL, TRAIL_STEP_S, Board
 from fusion.web.server import Control
 
@@ -24,6 +24,8 @@ class Timeline:
     def __init__(self, speed: float) -> None:
         self.board = Board(lambda: self._position)
         self.on_split: Callable[[Mark], Sequence[Result]] = lambda mark: ()
+        self.faults: Sequence[SensorFault] = ()
+        """Each is shown from its own time on."""
         self._db = sqlite3.connect("")
         self._db.execute("CREATE TABLE results (time REAL, leaf TEXT, payload BLOB)")
         self._start, self._end = math.inf, -math.inf
@@ -64,7 +66,10 @@ class Timeline:
         self.control(Control(seek=self._start))
         while True:
             span = {"start": self._start, "end": self._end, "position": self._position}
-            self.board.link = {"replay": span | {"speed": self._player.speed, "paused": self._player.paused}}
+            self.board.link = {
+                "replay": span | {"speed": self._player.speed, "paused": self._player.paused},
+                "faults": [fault.text for fault in self.faults if fault.time <= self._position],
+            }
             await asyncio.sleep(_TICK_S)
             self._advance(min(self._player.position, self._end))
             if self._position >= self._end:

@@ -84,7 +84,7 @@ class Session:
 
 
 def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
-    """Add a run's sources, losses and adjustment."""
+    """Add a run's sources, losses and adjustment. The faults of earlier runs stay."""
     for intake in intakes:
         tally = intake.tally
         counts, times = (
@@ -92,5 +92,6 @@ def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
             (tally.span_s, tally.reached or 0.0, tally.gaps),
         )
         summary.sources.append(SourceSummary(intake.name, intake.protocol, *counts, *times, tally.unused))
-    summary.adjustment = engine.adjustment()
+    earlier, summary.adjustment = summary.adjustment.faults if summary.adjustment else [], engine.adjustment()
+    summary.adjustment.faults[:0], summary.adjustment.warnings[:0] = earlier, [fault.text for fault in earlier]
     summary.dropped += engine.dropped()

@@ -7,6 +7,8 @@ from pytest import approx
 
 import fusion
 from fusion.adjustment.faults import MAX_CHANGES, MAX_ESTIMATED
+from fusion.exports.summary import Summary
+from fusion.recording.session import summarise
 from tests.faults import FAULT_S, creep, faulty, flown, hidden, step
 from tests.flights import POSTS, inside, misses
 from tests.parts import Vehicle, command, json_lines, stop, until
@@ -36,7 +38,7 @@ def last_finds(results):
     return list({find.find_id: find for find in only(fusion.Find, results)}.values())
 
 
-@pytest.mark.parametrize("named", [True, False], ids=["named", "unnamed"])
+@pytest.mark.parametrize("named", [pytest.param(True, marks=pytest.mark.slow), False], ids=["named", "unnamed"])
 @pytest.mark.parametrize("sensor", STEPS)
 def test_a_step_is_named_and_no_track_or_find_follows_it(sensor, named, tmp_path):
     errors, size, words = STEPS[sensor]
@@ -179,6 +181,13 @@ def test_the_operator_reads_it_in_the_log_the_summary_and_the_report(tmp_path):
     for text in (done.stdout, done.stderr, (tmp_path / "report.html").read_text()):
         assert "The compass heading jumped by +10" in text.replace("+9.", "+10.")
         assert "10:21:10 UTC" in text or "10:21:09 UTC" in text
+
+
+def test_the_summary_keeps_the_faults_of_every_run(tmp_path):
+    summary = Summary()
+    for errors in (dict(north_m=step(40, 5)), {}):
+        summarise(summary, flown(faulty(seconds=10, **errors), tmp_path)[2], [])
+    assert "The GPS position jumped" in "\n".join(summary.lines())
 
 
 def test_live_it_is_in_health_and_its_recording_replays_to_the_bit(processes, broker, tmp_path):

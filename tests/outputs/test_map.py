@@ -15,6 +15,7 @@ from PIL import Image
 from playwright.sync_api import expect
 
 from fusion.simulation.drive import Drive
+from tests.faults import faulty, step
 from tests.outputs.test_exports import LABEL, labelled
 from tests.parts import ROOT, command, stop, until
 
@@ -90,6 +91,15 @@ def test_the_demo_on_the_map(processes, broker, page, tmp_path):
     assert len(pixels_near(page, (11, 15, 20))) > 5_000
     page.goto("about:blank")
     stop(demo)
+
+
+def test_a_replay_shows_a_sensors_fault_from_its_own_time_on(processes, page, tmp_path):
+    scene = faulty(north_m=step(40, 10), seconds=20)
+    page.goto(address(processes.fusion("replay", scene.write(tmp_path), "--map", "--port", 0, "--speed", 0.01)))
+    expect(page.locator("#pause")).to_have_text("Pause")
+    expect(page.locator("#vehicles")).not_to_contain_text("GPS")
+    page.locator("#seek").fill("0.75")
+    expect(page.locator("#vehicles")).to_contain_text("The GPS position jumped")
 
 
 def test_a_replay_pauses_seeks_and_selects_on_the_map(processes, page):
