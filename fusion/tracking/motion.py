@@ -25,6 +25,7 @@ MOTION, DRIFTS = slice(0, VELOCITY.stop), slice(SHIFT.start, TURN.stop)
 STATIONARY, MANOEUVRING = 0, 2
 
 _REFRESH_M = 1000.0  # over this, up turns by 0.009°
+_MISSED_FRAMES = 2.5  # two or more have been left out
 _MAX_STEPS = 256
 
 _ONE, _THREE, _EACH_MODEL = np.eye(1), np.eye(3), np.eye(MODELS)
@@ -69,7 +70,7 @@ class Motion:
         self._drift_terms = self._acceleration_terms = np.empty(0)
         self._speed_terms: Array = np.empty(0)
         self._shared: Shared | None = None
-        self._steps: dict[tuple[float, Shared, Shared, int], Step] = {}
+        self._steps: dict[tuple[float, Shared, Shared, int, float], Step] = {}
 
     def follow(self, pose: Pose) -> None:
         """Keep "up" current as the vehicle travels."""
@@ -94,9 +95,14 @@ class Motion:
         prior: Array = _sum(variances, self._drift_terms) + self._speed_terms
         return prior
 
-    def step(self, dt_s: float, shared: Shared, width: int, commit: bool) -> Step:
-        """Frames come at a few intervals again and again, so steps are remembered."""
-        key = round(dt_s * 1e5) / 1e5, self._shared or shared, shared, width
+    def step(self, dt_s: float, shared: Shared, width: int, commit: bool, frame_s: float | None = None) -> Step:
+        """Frames come at a few intervals again and again, so steps are remembered. `frame_s` is the usual one.
+
+        A longer step is of frames in which nothing was seen, and no slow frame: it must not reach the next person.
+        """
+        dt_s = round(dt_s * 1e5) / 1e5
+        slow_s = dt_s if frame_s is None or dt_s < _MISSED_FRAMES * frame_s else round(frame_s, 2)
+        key = dt_s, self._shared or shared, shared, width, slow_s
         if commit:
             self._shared = shared
         if (step := self._steps.get(key)) is None:
@@ -105,7 +111,7 @@ class Motion:
             step = self._steps[key] = self._build(*key)
         return step
 
-    def _build(self, dt_s: float, before: Shared, shared: Shared, width: int) -> Step:
+    def _build(self, dt_s: float, before: Shared, shared: Shared, width: int, slow_s: float) -> Step:
         position, attitude = math.exp(-dt_s / shared.position_s), math.exp(-dt_s / shared.attitude_s)
         ground = [math.exp(-dt_s / lasts_s) for lasts_s in p.GROUND_S]
         # When a receiver's own error figure leaps, so may the error itself.
@@ -119,7 +125,7 @@ class Motion:
         factors[..., :SIZE] *= factors[:, None, :, SIZE]
         noise[..., :SIZE] = _sum([*renewed, *(1 - kept * kept for kept in ground)], self._drift_terms)
         acceleration = _sum([dt_s**3 / 3, dt_s**2 / 2, dt_s], self._acceleration_terms)[:, MOTION, MOTION]
-        least_mps, tops_mps = max(p.LEAST_SPEED_MPS, p.SLOW_FRAME_MPS2 * dt_s), list(p.TOP_SPEED_MPS)
+        least_mps, tops_mps = max(p.LEAST_SPEED_MPS, p.SLOW_FRAME_MPS2 * slow_s), list(p.TOP_SPEED_MPS)
         tops_mps[MANOEUVRING] = max(tops_mps[MANOEUVRING], min(least_mps, p.FIRST_SPEED_MPS[MANOEUVRING]))
         return Step(dt_s, factors, noise, acceleration.copy(), least_mps**2, np.square(tops_mps))
 

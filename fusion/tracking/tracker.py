@@ -211,7 +211,7 @@ class Tracker:
     ) -> tuple[Scan, Filters]:
         self._motion.follow(pose)
         lag_s, dt_s = max(self._time - pose.time, 0.0), min(max(pose.time - self._time, 0.0), _LONGEST_S)
-        step = self._motion.step(dt_s, pose.shared, self._filters.width, commit)
+        step = self._motion.step(dt_s, pose.shared, self._filters.width, commit, detector.frame_s)
         filters, unmixed_s = self._filters, min(self._unmixed_s + dt_s, _LONGEST_S)
         if dt_s and self._tracks:
             filters = filters.mixed(switches(round(unmixed_s, 2))) if unmixed_s >= p.MIXING_S else filters

@@ -5,9 +5,11 @@ import math
 import numpy as np
 import pytest
 
-from fusion import Track
+from fusion import Find, Track
 from fusion.tracking import parameters
 from tests.bench import T0, Bench, ned
+from tests.faults import hidden
+from tests.flights import flight, fly
 from tests.scenes import Scene, columns, crossings, moving, only
 
 FOCAL_PX = 1000.0
@@ -53,6 +55,13 @@ def test_two_who_walk_side_by_side_and_hide_each_other_stay_two():
         return lambda t: None if round(10 * t) % 7 == hidden else (north, t - 8)
 
     assert len(watched(16, walker(20, 0), walker(20.6, 3))) == 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_someone_who_appears_after_a_silence_far_from_who_stood_there_is_another_find(seed, tmp_path):
+    people = [hidden(moving(15, -10), 40), hidden(moving(-15, 12), 0, 42)]
+    results = fly(flight(seed, objects=people, named=False, seconds=60), tmp_path)
+    assert len({find.find_id for find in only(Find, results) if find.state != "merged"}) == 2
 
 
 def test_tracks_follow_a_leap_of_the_gps(monkeypatch):
