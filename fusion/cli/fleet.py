@@ -48,6 +48,7 @@ def fleet(
     from fusion.playback.plan import make_plan
     from fusion.playback.replay import Replay
 
+    faults: list[str] = []
     summary, live = Summary(), any("://" in source for source in sources)
     if (live and len(sources) > 1) or (not live and (cot or search)):
         raise ConfigError("give one broker, or else logs; --cot and --search are for a broker")
@@ -73,7 +74,12 @@ def fleet(
                 summary.count(results)
                 for each in formats:
                     each.write(results)
-    say(summary.fleet_lines(), out)
+        faults = [
+            f"Warning        {replay.engine.config.platform.id}: {fault.text}"
+            for replay in replays
+            for fault in (replay.summary.adjustment.faults if replay.summary.adjustment else ())
+        ]
+    say([*summary.fleet_lines(), *faults], out)
 
 
 def batch(
