@@ -273,12 +273,11 @@ class Engine:
                     yield self._numbered(self._find(self._track(next(in_turn))))
                 else:
                     yield self._numbered(self._epoch(item) if isinstance(item, Epoch) else Step([item]))
-            for _, pose, _, detections in reversed(located):
-                if pose and detections and self.adjuster.is_due(pose):
-                    followed = self.tracker.followed(pose)
-                    self.adjuster.add(pose, detections, followed, self.finder.find_of)
-                    self._adopt(self.adjuster.estimate)
-                    break
+            sighted = [(pose, detections) for _, pose, _, detections in reversed(located) if pose and detections]
+            if due := [each for each in sighted if self.adjuster.is_due(each[0])]:
+                pose, detections = min(due, key=lambda each: self.adjuster.last_asked(each[0]))
+                self.adjuster.add(pose, detections, self.tracker.followed(pose), self.finder.find_of)
+                self._adopt(self.adjuster.estimate)
         now = self.aligner.waiting.now or -math.inf
         if last or now >= self._stall_at():
             self.aligner.waiting.last_frame, self.finder.urgent = None, True

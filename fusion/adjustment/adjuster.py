@@ -36,6 +36,7 @@ _WATCHED = 10  # after this many a blunder would mostly have shown, and they com
 _QUICK_ROWS = 100  # only a window this small is solved twice, so that no frame waits long
 _RETRY_S = 0.45  # a frame with no candidates is followed by more of the same
 _CONFIRM_S = 0.75  # a fault is looked at again this soon
+_ASTRIDE_S = 0.6  # a little more than the half second each way over which rates are taken
 _LEAST_BASE = 0.3  # of the range: some 17° of parallax
 _MOVING_SIGMAS2 = 20.0  # by chance, one verdict in 20,000
 _CLEAR_LOG_ODDS = 8.0  # a blunder makes posts seem to move as one until the view has turned, so they get the doubt
@@ -47,10 +48,11 @@ class Adjuster:
         self._ground, self._enabled = ground, config.adjustment.enabled
         self._priors, self._selector = Priors(config, list(cameras)), LandmarkSelector(config.landmark)
         self._window = Window(size := len(self._priors.for_each_camera(BLUNDERS)))
-        self.integrity = Integrity(list(cameras), size, sensors.positions.lasting_jumps, self._enabled)
+        jumps = sensors.positions.lasting_jumps, sensors.attitudes.lasting_jumps
+        self.integrity = Integrity(list(cameras), size, jumps, self._enabled)
         self._estimator = Estimator(config, self._priors, self._window, self.integrity)
         self.carryover, self._screens = self._estimator.carryover, {name: Screen() for name in cameras}
-        self._clocked = [False] * len(cameras)
+        self._clocked, self._asked = [False] * len(cameras), dict[str, int]()
         self._first_lens: Vec | None = None
         self._corrections: Array = np.zeros(size)
         self._blunders, self._variance_factor = self._window.blunders, 1.0
@@ -80,6 +82,8 @@ class Adjuster:
     def estimate_at(self, now: Moment) -> Estimate:
         if self._estimator.has_aged(now):
             self._fall_back()
+        if jump := self.carryover.take_jump():
+            self.integrity.faults.recall(jump, now.time or jump.time)
         return self.estimate
 
     def estimate_for(self, pose: Pose) -> Estimate:
@@ -94,12 +98,19 @@ class Adjuster:
         if self.integrity.attend(time, estimate.lags_s(estimate.cameras[0])[0], bool(window.keyframes)):
             leaving, window.keyframes = window.keyframes, []
             self._remember(leaving)
+        while window.keyframes and self._is_astride_a_jump(window.keyframes[-1].pose):
+            window.keyframes.pop()
         self._estimator.take_repairs()
+
+    def _is_astride_a_jump(self, pose: Pose) -> bool:
+        """Its rates are taken from both sides, so the jump would pass for a violent motion, and then for a delay."""
+        return abs(pose.time - self.integrity.jumped) < _ASTRIDE_S
 
     def examine(self, pose: Pose, detections: Sequence[Detection]) -> bool:
         """Before a frame is tracked. True if it shows a fault, so that it must be located again."""
         screen, window, before = self._screens[pose.rig.name], self._window, self.estimate
-        if not (leap := screen.take(pose, detections)) or abs(pose.time - self._tried) < _RETRY_S:
+        leap = screen.take(pose, detections, self._sensors.positions.resumed)
+        if not leap or abs(pose.time - self._tried) < _RETRY_S or self._is_astride_a_jump(pose):
             return False
         if (passing := self.integrity.faults.end_untold(pose.time)) is not None:
             window.keyframes = [keyframe for keyframe in window.keyframes if keyframe.pose.time < passing]
@@ -107,7 +118,7 @@ class Adjuster:
         if pairs := [pair for pair in leap.pairs if pair[0] in known]:
             window.keyframes.append(keyframe := self._keyframe(pose, pairs))
             try:
-                found = self.integrity.diagnose(self._problem(), keyframe, self._problem, leap.onset)
+                found = self.integrity.diagnose(self._problem(), keyframe, self._problem, leap)
             except np.linalg.LinAlgError:
                 found = False
             if found:
@@ -125,14 +136,18 @@ class Adjuster:
         """The cameras take turns."""
         if pose.time < self._due - 3 * _WATCH_S - CLOCK_STEP_S:
             self._window.keyframes, self._turns, self._due = [], {}, -math.inf
-        if pose.time < self._due or not self._enabled:
+        if pose.time < self._due or not self._enabled or self._is_astride_a_jump(pose):
             return False
         recent = sum(pose.time - time < 3 * _WATCH_S for time in self._turns.values())
         return pose.time - self._turns.get(pose.rig.name, -math.inf) >= (recent - 1) * KEYFRAME_S
 
+    def last_asked(self, pose: Pose) -> int:
+        """Of cameras whose frames come together, the one with the least has the next turn."""
+        return self._asked.get(pose.rig.name, 0)
+
     def add(self, pose: Pose, detections: Sequence[Detection], followed: Sequence[Followed], find_of: FindOf) -> None:
         """Make a keyframe of a frame, if it has anything that may stand still, and take a step."""
-        window = self._window
+        window, self._asked[pose.rig.name] = self._window, max(self._asked.values(), default=0) + 1
         if self._too_soon(pose, detections) or not (
             chosen := self._selector.choose(pose, detections, followed, landmarks_of(window.keyframes), find_of)
         ):

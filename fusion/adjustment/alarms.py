@@ -78,7 +78,7 @@ class Alarms:
 
     def end(self, episode: Episode, time: float, sound: bool) -> None:
         if episode in self._told:
-            after = "It was right again at" if sound else "With nothing more to check it by, it is believed again since"
+            after = "It was right again at" if sound else "It is taken at its word again since"
             self._put(episode, f"{self._event(episode)}. {after} {_clock(time)}", time, logged=True)
 
     def withdraw(self, episode: Episode) -> None:
@@ -122,9 +122,8 @@ class Alarms:
             "pointing": f"The gimbal of camera {camera} slipped by {size:.1f}° at {at}",
             "zoom": f"The zoom of camera {camera} changed its focal length by {size:+.0f} % at {at}, unreported",
         }[episode.sensor]
-        return event + (
-            f". Or the cause is {' or '.join(map(_NAMES.__getitem__, episode.rivals))}" * bool(episode.rivals)
-        )
+        rivals = " or ".join(map(_NAMES.__getitem__, episode.rivals))
+        return f"{event}. That is the likeliest cause; it could also be {rivals}" if rivals else event
 
 
 def _remedy(episode: Episode) -> str:
@@ -132,7 +131,7 @@ def _remedy(episode: Episode) -> str:
         return "Places and their bounds allow for it"
     if not episode.carried:
         return "Places follow it, and their bounds cover both sides"
-    return "Places are held by the objects known from before" + ", and their bounds cover both" * episode.disputed
+    return "Places stay on its earlier course" + ", and their bounds cover both" * episode.disputed
 
 
 def _clock(time: float) -> str:

@@ -15,6 +15,7 @@ from fusion.adjustment.findings import name_of, warnings_of
 from fusion.adjustment.hypotheses import Mask
 from fusion.adjustment.learned import FORMAT_VERSION, Learned, Moment, equipment_of, site_of
 from fusion.adjustment.priors import BLUNDERS, Priors, by_slot
+from fusion.alignment.jumps import Jump
 from fusion.config import Config
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import ASPECT, DRIFT
@@ -28,6 +29,7 @@ _CHANGES[ASPECT] = 0.02
 _CHANGED = 0.1  # assumed: one constant has changed at one start in ten; so thin a tail hardly moves a 90 % bound
 _DROP_LOG_ODDS = math.log(40.0)  # as for trusting landmarks
 _AGAIN_S, _AGAIN_M = 60.0, 250.0  # within these, ageing takes about a hundredth of a prior's variance, or less
+_SPOOF_S = 1800.0  # assumed: spoofing outlasts a change of battery
 _CLEAR_SIGMAS = 2.0  # a constant that was only one of several suspects is nearer to zero than this
 _LEAST_SHARE = 1e-6  # of a prior's variance; it keeps the measurement finite
 
@@ -51,6 +53,9 @@ class Carryover:
         self._measured: Array = np.zeros(0)
         self._sigmas: Array = np.zeros(size)
         self._doubt = 0.0
+        self.jump: Jump | None = None
+        """The fault of the GPS that is to be handed on."""
+        self._recalled: Learned | None = None
 
     def recall(self, learned: Learned) -> None:
         """It takes effect at the next position, which tells how old and how far off it is."""
@@ -61,7 +66,15 @@ class Carryover:
         if changed or not self._places.keys() >= set(learned.names):
             self._note(logging.WARNING, f"is dropped, as {' and '.join(changed) or 'the config'} changed")
         else:
-            self._held, self._aged_to = learned, None
+            self._held, self._aged_to, self._recalled = learned, None, learned
+
+    def take_jump(self) -> Jump | None:
+        """Once: the last run's fault of the GPS, if that run ended lately."""
+        recalled, self._recalled = self._recalled, None
+        if not (recalled and recalled.gps_fault and self._now):
+            return None
+        (onset, north_m, east_m), passed_s = recalled.gps_fault, age_s(recalled.moment, self._now)
+        return Jump(onset, (north_m, east_m, 0.0), rough=True) if passed_s is not None and passed_s < _SPOOF_S else None
 
     def move_to(self, now: Moment) -> bool:
         """Whether what is carried over has changed by it."""
@@ -148,6 +161,7 @@ class Carryover:
             covariance=covariance[np.ix_(used, used)].tolist(),
             prior_sigmas=scales[used].tolist(),
             blunders=(blunders | self._priors.suspected)[used].tolist(),
+            gps_fault=self.jump and (self.jump.time, *self.jump.ned_m[:2]),
         )
 
     def _note(self, level: int, text: str) -> None:

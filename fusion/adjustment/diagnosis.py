@@ -5,7 +5,7 @@ keeps its last verdict. It must explain the sightings better than one landmark d
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -100,17 +100,17 @@ class Diagnostician:
             return None
         return Suspicion(time, math.hypot(*(change.size for change in found.changes)) * bool(gains.max() > 0), level_m2)
 
-    def diagnosis(self, trial: Trial) -> Diagnosis | None:
-        """It must also beat what movers and blunders that were there all along would explain."""
-        if not len(self._onsets) or self._gains.max() + max(map(self._prior_log_odds, MODES)) < 0:
+    def diagnosis(self, trial: Trial, guesses: Mapping[int, float]) -> Diagnosis | None:
+        """It must also beat what movers and blunders that were there all along would explain.
+
+        `guesses` are sizes by slot for a step at the first onset. They count where it is too large to be linear.
+        """
+        if not len(self._onsets):
             return None
-        found = [each for number in range(len(MODES)) if (each := self._best(number)) and each.log_odds > 0]
-        if not any(map(self._is_large, found)):
+        found = {each.mode.sensor: each for mode in MODES if (each := self._guessed(mode, guesses))}
+        if not (candidates := [*found.values(), *self._promising(found)]):
             return None
-        likeliest = max(found, key=lambda each: each.log_odds)
-        if likeliest.log_odds < max(self._problem.ordinary_gain(), self._own_gain(likeliest)) / 2:
-            return None
-        tried = sorted((self._settled(each, trial) for each in found), key=lambda pair: -pair[0].log_odds)
+        tried = sorted((self._settled(each, trial) for each in candidates), key=lambda pair: -pair[0].log_odds)
         best, held = tried[0]
         explained = held.chi_square < held.freedom + _UNEXPLAINED_SIGMAS * math.sqrt(2 * held.freedom)
         alternative = max(self._problem.ordinary_gain(), self._own_gain(best), 0.0)
@@ -118,6 +118,26 @@ class Diagnostician:
             return None
         close = (each.mode.sensor for each, _ in tried if each.log_odds > best.log_odds - _RIVAL_LOG_ODDS)
         return best._replace(rivals=tuple(sensor for sensor in dict.fromkeys(close) if sensor != best.mode.sensor))
+
+    def _guessed(self, mode: FaultMode, guesses: Mapping[int, float]) -> Diagnosis | None:
+        size = math.hypot(*(guesses.get(slot, 0.0) for slot in mode.sigmas))
+        if mode.ramp or not self._given or size < max(mode.sigmas.values()):
+            return None
+        onset, widening = float(self._onsets[0]), size / max(mode.sigmas.values())
+        changes = [Change(k, onset, guesses.get(k, 0.0), (0.0, sigma * widening)) for k, sigma in mode.sigmas.items()]
+        return Diagnosis(mode, changes, 0.0)
+
+    def _promising(self, guessed: Collection[Sensor]) -> list[Diagnosis]:
+        """By the linear test, which costs next to nothing."""
+        if self._gains.max() + max(map(self._prior_log_odds, MODES)) < 0:
+            return []
+        found = [each for number in range(len(MODES)) if (each := self._best(number)) and each.log_odds > 0]
+        if not any(map(self._is_large, found)):
+            return []
+        likeliest = max(found, key=lambda each: each.log_odds)
+        if likeliest.log_odds < max(self._problem.ordinary_gain(), self._own_gain(likeliest)) / 2:
+            return []
+        return [each for each in found if each.mode.ramp or each.mode.sensor not in guessed]
 
     def _is_again(self, mode: FaultMode) -> bool:
         return (mode.sensor, mode.ramp) in self._faulty
@@ -166,7 +186,8 @@ class Diagnostician:
         return [(problem.landmarks[number], designs[number]) for number in np.flatnonzero(both).tolist()]
 
     def _is_witnessed(self, found: Diagnosis) -> bool:
-        """A lone landmark can do by itself all that a fault with two unknowns does to it.
+        """A lone landmark can do by itself all that a fault with two unknowns does to it, and one with no id may be
+        another object by now.
 
         Those on trial are no witnesses: on a real street, two of them made a false alarm in two minutes.
         """
@@ -174,7 +195,9 @@ class Diagnostician:
         if any(landmark.surveyed for landmark in witnesses):
             return True
         if not found.mode.ramp:
-            return len(witnesses) > 1 or (len(found.changes) == 1 and any(a.seen >= _LONE_SIGHTINGS for a in witnesses))
+            return len(witnesses) > 1 or (
+                len(found.changes) == 1 and any(a.named and a.seen >= _LONE_SIGHTINGS for a in witnesses)
+            )
         if self._is_again(found.mode):
             return len(witnesses) > 1
         stood = [a for a in witnesses if not a.on_foot and a.time < found.changes[0].onset - _STOOD_S]

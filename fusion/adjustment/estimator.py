@@ -80,6 +80,7 @@ class Estimator:
         mean, joint = solution.with_drifts(since, drift_sigmas)
         mean, covariance, cross = mean[:size], joint[:size, :size], (1 - doubt) * joint[:size, size:]
         blunders, rivals, proven = solution.blunders[:size], solution.rivals[:size], is_proven(solution, doubt)
+        self.carryover.jump = integrity.faults.lasting_jump(pose.time)
         self.carryover.check(mean, covariance, proven)
         if doubt:
             self.carryover.keep(known, known_covariance, self.sigmas, window.blunders, trusted=False)

@@ -9,9 +9,9 @@ import numpy as np
 from fusion.adjustment.alarms import Alarms, Episode
 from fusion.adjustment.diagnosis import FASTEST_CREEP_MPS, Diagnosis
 from fusion.adjustment.modes import SLOTS_OF, least_fault
-from fusion.alignment.position import Jump
-from fusion.geodesy.evaluate import Array
-from fusion.geolocation.corrections import HEIGHT, slot_at
+from fusion.alignment.jumps import Jump
+from fusion.geodesy.evaluate import RAD, Array
+from fusion.geolocation.corrections import HEADING, HEIGHT, slot_at
 from fusion.geolocation.pose import Shared
 from fusion.geolocation.repairs import COVERING_SIGMAS, LEVEL, Change, Repairs
 from fusion.results import Sensor
@@ -20,6 +20,10 @@ MAX_CHANGES, MAX_ESTIMATED = 256, 24
 """That are remembered, and that are unknowns of the window. A lens that is zoomed by hand makes one with each frame."""
 _NEEDLESS_LOG_ODDS = -2.0
 _JUMP_SIGMA_M = 0.7  # a receiver's drift across three samples, and a vehicle's turn in that time
+_JUMP_SIGMA_RAD = 0.3 * RAD  # likewise of a heading, with a tenth of a second's turn
+_SAME_JUMP_S = 1.5  # the landmarks may show a jump before the instrument's next sample has confirmed it
+_SPOOF_M = 100.0  # assumed: no steady receiver is ever this far off by itself, so such a jump is never forgiven
+_ROUGH_SHARE = 0.3  # of a jump across an outage, what may be the vehicle's own way
 _STEADY_S = 30.0  # assumed: a receiver that jumps sooner after its start is still settling
 _HELD_S, _HELD_STEADY = 600.0, 3.0
 """Assumed: a receiver is believed again this long after the last word against it, or once it has kept its new course so
@@ -44,6 +48,7 @@ class _Open:
 
     episode: Episode
     believed_at: float = math.inf
+    rough: bool = False
 
 
 class Faults:
@@ -67,34 +72,79 @@ class Faults:
         return Repairs(self._slots, [*self.estimated.changes, *changes])
 
     def add(self, found: Diagnosis) -> None:
+        """Where the landmarks have measured a jump that was only roughly known, theirs takes its place."""
+        first, key = found.changes[0], _key_of(found.changes[0])
+        if key == _POSITION and (opened := self._open.get(key)) and opened.rough and not first.ramp:
+            opened.rough, opened.episode.carried, opened.episode.size = False, True, 0.0
+            self._keep([place for place, c in enumerate(self.repairs.changes) if c.applied or c.until < math.inf])
         self._extend([c._replace(disputed=c.slot in LEVEL, adrift=c.ramp) for c in found.changes])
-        first = found.changes[0]
-        episode = Episode(*_key_of(first), first.onset, crept=first.ramp, rivals=found.rivals)
-        self._open.setdefault(_key_of(first), _Open(episode, first.onset + _HELD_S))
+        episode = Episode(*key, first.onset, crept=first.ramp, rivals=found.rivals)
+        self._open.setdefault(key, _Open(episode, first.onset + _HELD_S))
+        if key == _POSITION and math.hypot(*(change.size for change in found.changes)) > _SPOOF_M:
+            self._open[key].believed_at = math.inf
 
     def add_jump(self, jump: Jump, shared: Shared, landmarks: bool) -> bool:
-        """Places stay on the old side if that was steady and has `landmarks` to vouch for it. Gives whether they do."""
+        """Places stay on the old side if that was steady and has `landmarks`. True if they leave those behind."""
+        slot, changes = HEADING if jump.yaw_deg else LEVEL[0], self.repairs.changes
+        if any(
+            c.slot == slot and c.prior and not c.prior[0] and abs(c.onset - jump.time) < _SAME_JUMP_S for c in changes
+        ):
+            return False
         steady_s = jump.time - (jump.time if self._steady_since is None else self._steady_since)
-        north, east, down = jump.ned_m
-        now = self.repairs.profiles(jump.time).tolist()
-        carried = any(
-            c.applied and share and c.slot in LEVEL for c, share in zip(self.repairs.changes, now, strict=True)
-        )
+        carried = any(c.slot == slot and c.applied and c.until == math.inf for c in changes)
         applied = carried or (landmarks and steady_s >= _STEADY_S)
-        changes = [
-            Change(slot, jump.time, size, (size, _JUMP_SIGMA_M) if applied else None, applied=applied, disputed=True)
-            for slot, size in zip(LEVEL, (-north, -east), strict=True)
-        ]
-        upright = (down, _JUMP_SIGMA_M) if applied else (0.0, abs(down) / COVERING_SIGMAS + _JUMP_SIGMA_M)
-        self._extend([*changes, Change(HEIGHT, jump.time, upright[0], upright)])
-        held_s = _HELD_S if applied else min(_HELD_STEADY * max(steady_s, _STEADY_S), _HELD_S)
-        if math.hypot(north, east) > least_fault("position", shared) or abs(down) < least_fault("height", shared):
+        if jump.yaw_deg:
+            self._add_measured(HEADING, jump.time, -jump.yaw_deg * RAD, _JUMP_SIGMA_RAD, applied)
+            self._open.setdefault(
+                ("heading", None), _Open(Episode("heading", None, jump.time, sure=True, size=jump.yaw_deg * RAD))
+            )
+            return False
+        if (
+            jump.rough and carried and _POSITION in self._open
+        ):  # the fault that was repaired may be over, or another by now
+            self._end(_POSITION, jump.time, sound=False)
+        self._add_position(jump, shared, applied and not jump.rough, steady_s)
+        self._steady_since = jump.time
+        return not (applied or jump.rough)
+
+    def lasting_jump(self, time: float) -> Jump | None:
+        """The position's error, for the next run. One that is only roughly known is not handed on again."""
+        if not (opened := self._open.get(_POSITION)) or opened.rough or self._alarms.is_fleeting(opened.episode):
+            return None
+        north_m, east_m = (-self.repairs.total(time)[list(LEVEL)]).tolist()
+        return Jump(opened.episode.onset, (north_m, east_m, 0.0))
+
+    def recall(self, jump: Jump, time: float) -> None:
+        """The last run's. It may have ended since, so it is covered, and only for a while."""
+        self._add_position(jump, Shared(0.0, 0.0, 0.0, 0.0, 1.0, 1.0), applied=False, steady_s=0.0)
+        self._open[_POSITION].believed_at = time + _HELD_S
+
+    def _add_position(self, jump: Jump, shared: Shared, applied: bool, steady_s: float) -> None:
+        north, east, down = jump.ned_m
+        self._extend(
+            [
+                Change(
+                    slot, jump.time, size, (size, _JUMP_SIGMA_M) if applied else None, applied=applied, disputed=True
+                )
+                for slot, size in zip(LEVEL, (-north, -east), strict=True)
+            ]
+        )
+        upright, level_m = abs(down) >= least_fault("height", shared) and not jump.rough, math.hypot(north, east)
+        if not jump.rough:
+            self._add_measured(HEIGHT, jump.time, down, _JUMP_SIGMA_M, applied)
+        if upright:
+            self._open.setdefault(("height", None), _Open(Episode("height", None, jump.time, sure=True, size=-down)))
+        if level_m > least_fault("position", shared) or not upright:
+            held_s = _HELD_S if applied else min(_HELD_STEADY * max(steady_s, _STEADY_S), _HELD_S)
+            held_s = math.inf if level_m > _SPOOF_M and steady_s >= _STEADY_S else held_s
             opened = self._open.setdefault(_POSITION, _Open(Episode(*_POSITION, jump.time, sure=True), -math.inf))
             opened.believed_at, opened.episode.carried = max(opened.believed_at, jump.time + held_s), applied
-        if abs(down) >= least_fault("height", shared):
-            self._open.setdefault(("height", None), _Open(Episode("height", None, jump.time, sure=True, size=-down)))
-        self._steady_since = jump.time
-        return applied
+            opened.rough |= jump.rough
+
+    def _add_measured(self, slot: int, time: float, size: float, sigma: float, applied: bool) -> None:
+        """Unless it is `applied`, the reading is followed, with an error that covers the other side."""
+        prior = (size, sigma) if applied else (0.0, abs(size) / COVERING_SIGMAS + sigma)
+        self._extend([Change(slot, time, prior[0], prior)])
 
     def take(self, sizes: Array, covariance: Array) -> bool:
         """The window's solution for the `estimated`. True if one proved needless, so that it must be solved again."""
@@ -112,7 +162,7 @@ class Faults:
     def witnessed(self, time: float, known_since: float, surveyed: bool) -> None:
         """Landmarks are in view, of which the oldest is `known_since`. A surveyed one settles any dispute."""
         if (opened := self._open.get(_POSITION)) and known_since < opened.episode.onset:
-            opened.believed_at = time + _HELD_S
+            opened.believed_at = max(opened.believed_at, time + _HELD_S)
         if surveyed and any(change.disputed and change.prior for change in self.repairs.changes):
             self._amend(lambda c: c._replace(disputed=False) if c.prior else c)
 
@@ -147,6 +197,8 @@ class Faults:
                 self._alarms.withdraw(self._open.pop(key).episode)
             elif small and not self._is_unknown(key, time, least_fault(key[0], shared) / 2):
                 self._end(key, time, sound=True)
+            elif opened.rough and math.hypot(*total) < _ROUGH_SHARE * opened.episode.size:
+                self._end(key, time, sound=False)
             else:
                 opened.episode.disputed = any(change.disputed for change in own)
                 self._alarms.tell(opened.episode, -total, seen)

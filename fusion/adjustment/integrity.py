@@ -13,9 +13,10 @@ from fusion.adjustment.alarms import Alarms
 from fusion.adjustment.diagnosis import Diagnostician, Suspicion, Trial
 from fusion.adjustment.faults import Faults
 from fusion.adjustment.keyframes import Keyframe
+from fusion.adjustment.screen import Leap
 from fusion.adjustment.solver import Problem, Solution
 from fusion.adjustment.trust import current_of
-from fusion.alignment.position import Jump
+from fusion.alignment.jumps import Jump
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import Current, Estimate
 from fusion.geolocation.pose import Shared
@@ -28,15 +29,18 @@ _REVIEW_S = 4.0  # two keyframes have failed to come
 
 
 class Integrity:
-    """`shared` are the navigation's stated errors, by the latest frame. Unless `enabled`, faults are only told."""
+    """`shared` are the navigation's stated errors, by the latest frame. Unless `enabled`, faults are only told.
 
-    def __init__(self, cameras: Sequence[str], slots: int, jumps: deque[Jump], enabled: bool) -> None:
+    `jumped` is when an instrument last jumped.
+    """
+
+    def __init__(self, cameras: Sequence[str], slots: int, jumps: Sequence[deque[Jump]], enabled: bool) -> None:
         self.alarms = Alarms(cameras, enabled)
         self.faults, self.shared = Faults(slots, self.alarms), Shared(0.0, 0.0, 0.0, 0.0, 1.0, 1.0)
         self._jumps, self._enabled = jumps, enabled
         self._suspicion: Suspicion | None = None
         self._current: Current | None = None
-        self._time = self._reviewed = self._seen = self._trusted = -math.inf
+        self.jumped = self._time = self._reviewed = self._seen = self._trusted = -math.inf
 
     @property
     def creep_mps(self) -> float:
@@ -54,10 +58,12 @@ class Integrity:
         if repairs := self.faults.repairs:
             own_m2 = np.array(message.cov_ned_m2)[:2, :2]
             level_m2 = level_m2 + repairs.dispute_m2(time, time) + repairs.widening(time) * own_m2
+            if isinstance(message, Fix) and repairs.widening(time):
+                message.flags = (*message.flags, "sensor_fault")
         widen(message, level_m2)
 
     def attend(self, time: float, lag_s: float, landmarks: bool) -> bool:
-        """Let time pass, and take the receiver's jumps. A frame's samples are read `lag_s` after its own time.
+        """Let time pass, and take the instruments' jumps. A frame's samples are read `lag_s` after its own time.
 
         True if places have left the `landmarks` behind, to go by the receiver.
         """
@@ -68,20 +74,24 @@ class Integrity:
         if self._suspicion and abs(time - self._suspicion.time) > _SUSPECT_S:
             self._suspicion = None
         followed = False
-        while self._jumps and not 0 < self._jumps[0].time - lag_s - time < CLOCK_STEP_S:
-            jump, self._reviewed = self._jumps.popleft(), -math.inf
-            followed |= not self.faults.add_jump(jump._replace(time=jump.time - lag_s), self.shared, landmarks)
+        for jumps in self._jumps:
+            while jumps and not 0 < jumps[0].time - lag_s - time < CLOCK_STEP_S:
+                jump, self._reviewed = jumps.popleft(), -math.inf
+                self.jumped = jump.time - lag_s
+                # An autopilot often sets its heading right by a jump, so only trusted landmarks vouch for the old one.
+                vouched = self._trusted > -math.inf if jump.yaw_deg else landmarks
+                followed |= self.faults.add_jump(jump._replace(time=self.jumped), self.shared, vouched)
         if abs(time - self._reviewed) > _REVIEW_S:
             self._reviewed = time
             followed |= self.faults.believe_again(time)
             self.faults.review(time, self._seen, self.shared)
         return followed
 
-    def diagnose(self, problem: Problem, newest: Keyframe, trial: Trial, *onsets: float) -> bool:
+    def diagnose(self, problem: Problem, newest: Keyframe, trial: Trial, leap: Leap | None = None) -> bool:
         """Whether the window shows a new fault, which is then among the `faults`."""
-        faults = self.faults
+        faults, onsets = self.faults, [leap.onset] if leap else []
         diagnostician = Diagnostician(problem, newest, faults.faulty(), [*onsets, *faults.onsets()], self._trusted)
-        if found := diagnostician.diagnosis(trial):
+        if found := diagnostician.diagnosis(trial, leap.guesses() if leap else {}):
             faults.add(found)
         self._suspicion = None if found or onsets else diagnostician.suspicion()
         return bool(found)

@@ -38,7 +38,8 @@ class Landmark:
     """An object that may stand still. It is at `ecef` at `time`; `velocity_mps` is north and east.
 
     `standing` is the latest verdict. `wild` counts its sightings that were thrown out, and `seen` all of them.
-    `strays` counts the last ones in a row that were too far off to be taken at all. People are `on_foot`.
+    `strays` counts the last ones in a row that were too far off to be taken at all. People are `on_foot`,
+    and what the detector gives an id is `named`.
     """
 
     key: Hashable
@@ -52,6 +53,7 @@ class Landmark:
     wild: int = 0
     strays: int = 0
     on_foot: bool = False
+    named: bool = False
     level: Array = field(init=False)
 
     def __post_init__(self) -> None:
@@ -122,6 +124,7 @@ class Keyframe:
         along_m = math.hypot(ranged.range_sigma_m if ranged else 0.0, _SIZE_M)
         self.sightings.append(Sighting(landmark, (right * focal, down * focal, range_m, across, up, along_m)))
         landmark.seen, landmark.on_foot = landmark.seen + 1, is_on_foot(detection.observation.label)
+        landmark.named = detection.observation.id is not None
         if point and point.ground_gradient and not (point.assumed or landmark.plane or landmark.surveyed):
             upwards = scale(pose.ned_from_ecef[2], -1.0)
             sigma_m = abs(dot(point.ground_gradient, point.ground_error) / (dot(point.ground_gradient, upwards) or 1.0))

@@ -30,7 +30,7 @@ class Learned(Struct, frozen=True, kw_only=True):
     """The joint estimate of the constants in `names`, in metres, radians, seconds and ratios.
 
     `prior_sigmas` are those that it began from, which are wide for the `blunders`. `equipment` and `site` are digests
-    of the config.
+    of the config. A `gps_fault` that had not ended has its onset, and the position's error north and east.
     """
 
     format_version: int
@@ -42,6 +42,7 @@ class Learned(Struct, frozen=True, kw_only=True):
     covariance: list[list[_Value]]
     prior_sigmas: list[Annotated[float, Meta(ge=1e-12, le=1e9)]]
     blunders: list[bool]
+    gps_fault: tuple[Annotated[float, Meta(ge=0, le=1e10)], _Value, _Value] | None = None
 
     def __post_init__(self) -> None:
         lists: tuple[Sized, ...] = self.mean, self.covariance, *self.covariance, self.prior_sigmas, self.blunders

@@ -1,7 +1,7 @@
 """How the body was turned at an instant. Heading and tilt may come from different instruments."""
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Sequence
 
 from msgspec import Struct
@@ -11,6 +11,7 @@ from fusion.alignment import turns
 from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
 from fusion.alignment.compasses import Compasses
 from fusion.alignment.holding import Holding
+from fusion.alignment.jumps import JUMPS_KEPT, Jump, heading_jumps
 from fusion.alignment.position import SITE
 from fusion.alignment.series import Patience, Series, Uncovered
 from fusion.config import Config
@@ -75,6 +76,10 @@ class Attitudes:
         )
         self._tilts = Choice[Attitude](lambda m: m.sigma_tilt_deg or TILT_DEG)
         self.witnesses = Compasses(config, self._headings.feeds)
+        self.lasting_jumps = deque[Jump](maxlen=JUMPS_KEPT)
+        """Of a lone compass."""
+        self.steers: bool | None = None
+        """Whether every camera that has been aimed was aimed by this heading, and none by a north of its own."""
         errors = config.errors
         self.nominal = Orientation(
             Component(IDENTITY, sigma(errors.yaw_deg, None, GIMBAL_YAW_DEG) * RAD, errors.yaw_deg is None),
@@ -106,6 +111,8 @@ class Attitudes:
         for key, own in by_instrument.items():
             if series := self._feeds.get(key) or self._enrol(key):
                 series.extend(own, arrival)
+                if self.steers and key[2] and len(self._headings.feeds) == 1:
+                    self.lasting_jumps += heading_jumps(series, len(own), self._config.errors.yaw_deg or 0.0)
 
     def at(self, time: float, patience: Patience, with_tilt: bool = True) -> Orientation:
         """Raises NotYet."""

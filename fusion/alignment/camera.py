@@ -287,6 +287,7 @@ class CameraState:
     ) -> Pose:
         heading, tilt = steering.heading, steering.tilt
         assert heading and tilt
+        self._attitudes.steers = self._attitudes.steers is not False and heading is not self._attitudes.nominal.heading
         arm, (lat_deg, lon_deg, hae_m) = ZERO, to_geodetic(math, *place.ecef)
         if place.antenna_m != ZERO:
             arm = rotate(ned_from_body, place.antenna_m)

@@ -3,13 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import NamedTuple
 
 from msgspec import Struct
 
 from drivers.messages import Position
 from fusion.alignment.choice import MAX_INSTRUMENTS, Choice
 from fusion.alignment.holding import Holding
+from fusion.alignment.jumps import JUMPS_KEPT, OWNED_SIGMAS, Jump
 from fusion.alignment.receivers import PositionSample, Receivers
 from fusion.alignment.series import NotYet, Patience, Series, Uncovered
 from fusion.alignment.witnesses import Key
@@ -26,16 +26,9 @@ _HARDEST_MPS2 = 20.0
 _JUMP_M = 5.0
 _CLEAR_JUMP_M = 20.0  # a real autopilot's height stepped by 10 m as it started
 _RESTING_M = 1.0  # a parked receiver wanders less in two seconds
-_OWNED_SIGMAS = 3.0  # a jump within this many of the receiver's stated error is one that it has owned up to
-_JUMPS_KEPT = 16
+_GAINED_MPS = 35.0  # assumed: a vehicle gains no more while its receiver is out, unless it doubles its speed
+_LONGEST_OUTAGE_S = 300.0
 SITE = "[site]"
-
-
-class Jump(NamedTuple):
-    """The receiver in use has been off its former course by `ned_m` since `time`, and has not said why."""
-
-    time: float
-    ned_m: Vec
 
 
 class AntennaPosition(Struct, gc=False):
@@ -63,7 +56,9 @@ class Positions:
     def __init__(self, config: Config, heading_deg: Callable[[float], float | None] = lambda time: None) -> None:
         self.jumps = 0
         """Single wild samples, which were taken out."""
-        self.lasting_jumps = deque[Jump](maxlen=_JUMPS_KEPT)
+        self.resumed = -math.inf
+        """When positions last came back after an outage."""
+        self.lasting_jumps = deque[Jump](maxlen=JUMPS_KEPT)
         """Those that are no part of a fault that the witnesses name."""
         self._config, self._default_vertical_m = config, default_vertical_m(config.errors)
         self._solid = Choice[PositionSample](lambda sample: _ranking(sample.message))
@@ -177,7 +172,9 @@ class Positions:
         if len(samples) < 2 or sample.time <= samples[-1].time:
             return
         if not samples[-1].suspect:
-            sample.suspect = not samples[-1].step and self._jumps(samples[-2], samples[-1], sample) is True
+            if (jumps := self._jumps(samples[-2], samples[-1], sample)) is None and series is self._solid.current:
+                self._note_outage(key, samples[-2], samples[-1], sample)
+            sample.suspect = not samples[-1].step and jumps is True
         elif len(samples) > 2 and self._returns(samples[-3], samples[-2], samples[-1], sample):
             del samples[-1], series.times[-1]
             self.jumps += 1
@@ -200,9 +197,21 @@ class Positions:
 
     def _note_jump(self, key: Key, older: PositionSample, old: PositionSample, new: PositionSample) -> None:
         north, east, down = apply(ned_axes(math, new.message.lat_deg, new.message.lon_deg), _miss(older, old, new))
-        level_m, upright_m = (_OWNED_SIGMAS * max(pair) for pair in zip(old.sigmas_m, new.sigmas_m, strict=True))
+        level_m, upright_m = (OWNED_SIGMAS * max(pair) for pair in zip(old.sigmas_m, new.sigmas_m, strict=True))
         if math.hypot(north, east) > level_m or abs(down) > upright_m:
             jump = Jump((old.time + new.time) / 2, (north, east, down))
+            self.witnesses.offer_jump(key, old.time, new.time, lambda: self.lasting_jumps.append(jump))
+
+    def _note_outage(self, key: Key, older: PositionSample, old: PositionSample, new: PositionSample) -> None:
+        """Spoofing often begins with jamming. Only what no vehicle could have done meanwhile is a jump."""
+        before_s, outage_s = old.time - older.time, new.time - old.time
+        if not 2 * before_s < outage_s < _LONGEST_OUTAGE_S:
+            return
+        self.resumed, speed_mps = new.time, math.dist(older.ecef, old.ecef) / before_s
+        stated_m = OWNED_SIGMAS * max(*old.sigmas_m, *new.sigmas_m)
+        if math.dist(old.ecef, new.ecef) > (speed_mps + max(speed_mps, _GAINED_MPS)) * outage_s + stated_m + _JUMP_M:
+            axes = ned_axes(math, new.message.lat_deg, new.message.lon_deg)
+            jump = Jump((old.time + new.time) / 2, apply(axes, sub(new.ecef, old.ecef)), rough=True)
             self.witnesses.offer_jump(key, old.time, new.time, lambda: self.lasting_jumps.append(jump))
 
     def _jumps(self, older: PositionSample, old: PositionSample, new: PositionSample) -> bool | None:

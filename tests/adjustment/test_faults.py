@@ -12,8 +12,8 @@ from fusion.recording.session import summarise
 from tests.faults import FAULT_S, creep, faulty, flown, hidden, step
 from tests.flights import POSTS, inside, misses
 from tests.parts import Vehicle, command, json_lines, stop, until
-from tests.restarts import between
-from tests.scenes import circling, moving, only, straight
+from tests.restarts import between, run
+from tests.scenes import Scene, circling, moving, only, straight
 
 STEPS = {
     "position": (dict(north_m=step(30)), 30, "m to the north at"),
@@ -53,8 +53,9 @@ def test_a_step_is_named_and_no_track_or_find_follows_it(sensor, named, tmp_path
 
 
 def test_not_even_the_first_fix_of_a_fault_is_wrong(tmp_path):
-    scene = faulty(yaw_deg=step(15, FAULT_S + 0.2))
-    assert between(misses(scene, flown(scene, tmp_path)[0]), FAULT_S, np.inf)[:, 1].max() < 5
+    scenes = faulty(zoom=step(0.6)), faulty()
+    spoiled, sound = (between(misses(each, flown(each, tmp_path)[0]), FAULT_S, FAULT_S + 5) for each in scenes)
+    assert spoiled[:, 1].max() < sound[:, 1].max() + 1
 
 
 def test_a_creep_is_carried_by_the_landmarks_and_its_bound_covers_a_scene_adrift(tmp_path):
@@ -97,6 +98,47 @@ def test_a_sensor_that_comes_right_again_is_said_to_and_bounds_recover(errors, t
     assert between(rows, FAULT_S, 110)[:, 1].max() < 5
 
 
+@pytest.mark.parametrize("named", [True, False], ids=["named", "unnamed"])
+@pytest.mark.parametrize(("outage_s", "off_m"), [(10, 2000), (10, 60)])
+def test_an_outage_that_ends_somewhere_else_is_carried_by_the_landmarks(outage_s, off_m, named, tmp_path):
+    scene = faulty(north_m=step(off_m), named=named, seconds=FAULT_S + 15)
+    scene.events = [e for e in scene.events if e[1] != "gps" or not 0 < FAULT_S - (e[0] - scene.start) < outage_s]
+    results, [fault], _ = flown(scene, tmp_path)
+    assert (fault.sensor, fault.size) == ("position", approx(off_m, abs=5))
+    assert (len(last_finds(results)), find_rows(scene, last_finds(results))[:, 1].max() < 5) == (3, True)
+
+
+def test_with_no_landmarks_an_impossible_way_during_an_outage_is_covered(tmp_path):
+    scene = faulty(north_m=step(2000, 50), objects=[hidden(POSTS[0], 0, 55)], seconds=65)
+    scene.events = [e for e in scene.events if e[1] != "gps" or not 40 < e[0] - scene.start < 50]
+    results, [fault], _ = flown(scene, tmp_path)
+    assert (fault.sensor, inside(misses(scene, results))) == ("position", 1)
+    assert {fix.flags for fix in only(fusion.Fix, results)} == {("sensor_fault",)}
+
+
+@pytest.mark.parametrize("attitude_hz", [20, 4], ids=["by its own course", "by the landmarks"])
+def test_a_compass_that_jumps_by_a_right_angle(attitude_hz, tmp_path):
+    scene = faulty(yaw_deg=step(90, FAULT_S + 0.3), attitude_hz=attitude_hz, named=False, seconds=FAULT_S + 15)
+    results, [fault], _ = flown(scene, tmp_path)
+    assert (fault.sensor, fault.size) == ("heading", approx(90, abs=2))
+    assert (len(last_finds(results)), find_rows(scene, last_finds(results))[:, 1].max() < 5) == (3, True)
+    assert min(find.time for find in last_finds(results)) - scene.start > FAULT_S + 10
+
+
+def test_one_unnamed_object_that_gives_way_to_another_is_no_fault(tmp_path):
+    for seed in range(3):
+        people = [hidden(moving(15, -10), FAULT_S), hidden(moving(-15, 12), 0, FAULT_S + 2)]
+        assert flown(faulty(seed, objects=people, named=False, seconds=FAULT_S + 15), tmp_path)[1] == []
+
+
+def test_a_spoof_is_still_covered_after_a_restart():
+    first = run(faulty(north_m=step(300), seconds=FAULT_S + 10))[1]
+    scene = faulty(north_m=step(300, 0), seconds=10, start=Scene.start + FAULT_S + 60)
+    results, engine = run(scene, first.learned())
+    assert inside(between(misses(scene, results), 1, np.inf)) == 1
+    assert [fault.time for fault in engine.adjustment().faults] == [fault.time for fault in first.adjustment().faults]
+
+
 def test_one_bad_frame_is_no_fault(tmp_path):
     scene = faulty(el_deg=step(5, FAULT_S - 0.25, FAULT_S + 0.25))
     results, faults, _ = flown(scene, tmp_path)
@@ -122,16 +164,27 @@ def test_with_no_landmarks_a_jump_is_followed_and_covered_until_the_receiver_has
     results, [fault], _ = flown(scene, tmp_path)
     rows = misses(scene, results)
     assert (np.median(between(rows, 15, 95)[:, 1]), inside(between(rows, 15, 95))) == (approx(40, abs=4), 1)
-    assert (between(rows, 110, 125)[:, 2].max() < 25, "believed again" in fault.text) == (True, True)
+    assert (between(rows, 110, 125)[:, 2].max() < 25, "at its word again" in fault.text) == (True, True)
 
 
 def test_a_compass_that_comes_right_with_nothing_in_view_leaves_no_confident_error(tmp_path):
     others = [hidden(moving(north, east), 0, 110) for north, east in ((10, 25), (-25, -10), (30, 5))]
     objects = [*(hidden(post, 80) for post in POSTS), *others]
-    scene = faulty(yaw_deg=step(10, end_s=95), objects=objects, seconds=190)
+    scene = faulty(yaw_deg=lambda t: step(10)(t) - creep(1, 90, 10)(t), objects=objects, seconds=190)
     rows = misses(scene, flown(scene, tmp_path)[0])
     assert inside(between(rows, 110, 130)) > 0.8
     assert between(rows, 180, 190)[:, 1].max() < 8
+
+
+def test_cameras_whose_frames_come_together_take_turns_at_keyframes(tmp_path):
+    scene, camera = faulty(seconds=30), faulty().config()["camera.eoir"]
+    scene.events = [
+        (time, source, text.replace('{"', f'{{"camera": "{name}", "') if source == "eoir" else text)
+        for time, source, text in scene.events
+        for name in (("eoir", "ir") if source == "eoir" else ("",))
+    ]
+    keyframes = flown(scene, tmp_path, **{"camera.ir": camera})[2].adjuster._window.keyframes
+    assert np.mean([keyframe.camera for keyframe in keyframes]) == approx(0.5, abs=0.2)
 
 
 def test_a_lens_that_is_zoomed_by_hand_all_the_time_stays_within_the_bounds_on_memory(tmp_path):
