@@ -127,10 +127,10 @@ class Alarms:
 
 
 def _remedy(episode: Episode) -> str:
-    if episode.sensor != "position":
-        return "Places and their bounds allow for it"
     if not episode.carried:
         return "Places follow it, and their bounds cover both sides"
+    if episode.sensor != "position":
+        return "Places and their bounds allow for it"
     return "Places stay on its earlier course" + ", and their bounds cover both" * episode.disputed
 
 

@@ -44,7 +44,7 @@ def _key_of(change: Change) -> Key:
 
 @dataclass(slots=True)
 class _Open:
-    """`believed_at` is when a disputed position is taken at its word again."""
+    """`believed_at` is when a sensor that is in dispute is taken at its word again."""
 
     episode: Episode
     believed_at: float = math.inf
@@ -79,7 +79,7 @@ class Faults:
             self._keep([place for place, c in enumerate(self.repairs.changes) if c.applied or c.until < math.inf])
         self._extend([c._replace(disputed=c.slot in LEVEL, adrift=c.ramp) for c in found.changes])
         episode = Episode(*key, first.onset, crept=first.ramp, rivals=found.rivals)
-        self._open.setdefault(key, _Open(episode, first.onset + _HELD_S))
+        self._open.setdefault(key, _Open(episode, first.onset + _HELD_S if key == _POSITION else math.inf))
         if key == _POSITION and math.hypot(*(change.size for change in found.changes)) > _SPOOF_M:
             self._open[key].believed_at = math.inf
 
@@ -95,13 +95,11 @@ class Faults:
         applied = carried or (landmarks and steady_s >= _STEADY_S)
         if jump.yaw_deg:
             self._add_measured(HEADING, jump.time, -jump.yaw_deg * RAD, _JUMP_SIGMA_RAD, applied)
-            self._open.setdefault(
-                ("heading", None), _Open(Episode("heading", None, jump.time, sure=True, size=jump.yaw_deg * RAD))
-            )
-            return False
-        if (
-            jump.rough and carried and _POSITION in self._open
-        ):  # the fault that was repaired may be over, or another by now
+            episode = Episode("heading", None, jump.time, sure=True, carried=applied, size=jump.yaw_deg * RAD)
+            believed_at = math.inf if applied else jump.time + _held_s(steady_s)
+            self._open.setdefault(("heading", None), _Open(episode, believed_at))
+            return not applied
+        if jump.rough and carried and _POSITION in self._open:  # what was repaired may be over by now
             self._end(_POSITION, jump.time, sound=False)
         self._add_position(jump, shared, applied and not jump.rough, steady_s)
         self._steady_since = jump.time
@@ -135,7 +133,7 @@ class Faults:
         if upright:
             self._open.setdefault(("height", None), _Open(Episode("height", None, jump.time, sure=True, size=-down)))
         if level_m > least_fault("position", shared) or not upright:
-            held_s = _HELD_S if applied else min(_HELD_STEADY * max(steady_s, _STEADY_S), _HELD_S)
+            held_s = _HELD_S if applied else _held_s(steady_s)
             held_s = math.inf if level_m > _SPOOF_M and steady_s >= _STEADY_S else held_s
             opened = self._open.setdefault(_POSITION, _Open(Episode(*_POSITION, jump.time, sure=True), -math.inf))
             opened.believed_at, opened.episode.carried = max(opened.believed_at, jump.time + held_s), applied
@@ -197,6 +195,8 @@ class Faults:
                 self._alarms.withdraw(self._open.pop(key).episode)
             elif small and not self._is_unknown(key, time, least_fault(key[0], shared) / 2):
                 self._end(key, time, sound=True)
+            elif key != _POSITION and time > opened.believed_at and math.hypot(*total) < least_fault(key[0], shared):
+                self._end(key, time, sound=False)
             elif opened.rough and math.hypot(*total) < _ROUGH_SHARE * opened.episode.size:
                 self._end(key, time, sound=False)
             else:
@@ -299,6 +299,10 @@ class Faults:
             self._keep(
                 [p for p in range(len(changes)) if p != oldest], gone.until if gone.until < math.inf else horizon
             )
+
+
+def _held_s(steady_s: float) -> float:
+    return min(_HELD_STEADY * max(steady_s, _STEADY_S), _HELD_S)
 
 
 def _groups(changes: Sequence[Change], places: list[int], key: Callable[[Change], object]) -> list[list[int]]:

@@ -24,7 +24,7 @@ from fusion.results import Refusal
 _UNSEEN_MPS2 = 1.0  # one sigma, where the samples have not shown the acceleration
 _HARDEST_MPS2 = 20.0
 _JUMP_M = 5.0
-_CLEAR_JUMP_M = 20.0  # a real autopilot's height stepped by 10 m as it started
+_CLEAR_JUMP_M = 12.0  # a real autopilot's height stepped by 10 m as it started
 _RESTING_M = 1.0  # a parked receiver wanders less in two seconds
 _GAINED_MPS = 35.0  # assumed: a vehicle gains no more while its receiver is out, unless it doubles its speed
 _LONGEST_OUTAGE_S = 300.0

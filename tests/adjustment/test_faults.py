@@ -13,7 +13,7 @@ from tests.faults import FAULT_S, creep, faulty, flown, hidden, step
 from tests.flights import POSTS, inside, misses
 from tests.parts import Vehicle, command, json_lines, stop, until
 from tests.restarts import between, run
-from tests.scenes import Scene, circling, moving, only, straight
+from tests.scenes import Scene, circling, moving, only, straight, turning
 
 STEPS = {
     "position": (dict(north_m=step(30)), 30, "m to the north at"),
@@ -123,6 +123,14 @@ def test_a_compass_that_jumps_by_a_right_angle(attitude_hz, tmp_path):
     assert (fault.sensor, fault.size) == ("heading", approx(90, abs=2))
     assert (len(last_finds(results)), find_rows(scene, last_finds(results))[:, 1].max() < 5) == (3, True)
     assert min(find.time for find in last_finds(results)) - scene.start > FAULT_S + 10
+
+
+def test_a_heading_that_is_set_right_after_take_off_is_followed(tmp_path):
+    scene = faulty(yaw_deg=step(50, 0, 35), objects=[turning(0, 0, 30, 8)], seconds=160, actual={})
+    results, [fault], _ = flown(scene, tmp_path)
+    rows = misses(scene, results)
+    assert inside(between(rows, 36, 160)) > 0.9
+    assert (between(rows, 150, 160)[:, 2].max() < 30, fault.until is None) == (True, False)
 
 
 def test_one_unnamed_object_that_gives_way_to_another_is_no_fault(tmp_path):
