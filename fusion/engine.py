@@ -355,7 +355,7 @@ class Engine:
             self._burst_ends = now + BURST_GAP_S + _STALL_MARGIN_S  # should the vehicle's positions stop too
         if step.detections:
             reports = [each for each in step.results if type(each) is Track]
-            self.finder.see(step.pose, step.detections, reports, self.adjuster.integrity.creep_mps)
+            self.finder.see(step.pose, step.detections, reports, self.adjuster.apparent_mps)
         step.results.extend(self.finder.updates(self._time))
         return step
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -37,6 +37,7 @@ _QUICK_ROWS = 100  # only a window this small is solved twice, so that no frame 
 _RETRY_S = 0.45  # a frame with no candidates is followed by more of the same
 _CONFIRM_S = 0.75  # a fault is looked at again this soon
 _ASTRIDE_S = 0.6  # a little more than the half second each way over which rates are taken
+_VOUCHED_MPS = 3.0  # under a creep of 0.6 m/s, the tracks of posts reach 2.6 m/s for a moment
 _LEAST_BASE = 0.3  # of the range: some 17° of parallax
 _MOVING_SIGMAS2 = 20.0  # by chance, one verdict in 20,000
 _CLEAR_LOG_ODDS = 8.0  # a blunder makes posts seem to move as one until the view has turned, so they get the doubt
@@ -53,6 +54,7 @@ class Adjuster:
         self._estimator = Estimator(config, self._priors, self._window, self.integrity)
         self.carryover, self._screens = self._estimator.carryover, {name: Screen() for name in cameras}
         self._clocked, self._asked = [False] * len(cameras), dict[str, int]()
+        self._vouched: set[Hashable] = set()
         self._first_lens: Vec | None = None
         self._corrections: Array = np.zeros(size)
         self._blunders, self._variance_factor = self._window.blunders, 1.0
@@ -141,6 +143,13 @@ class Adjuster:
         recent = sum(pose.time - time < 3 * _WATCH_S for time in self._turns.values())
         return pose.time - self._turns.get(pose.rig.name, -math.inf) >= (recent - 1) * KEYFRAME_S
 
+    def apparent_mps(self, track: Hashable) -> float:
+        """How fast a track may seem to move while it stands, for the position's errors.
+
+        The adjustment sees landmarks move against each other long before a track can, so its word on them counts.
+        """
+        return max(2 * self.integrity.creep_mps, _VOUCHED_MPS * (track in self._vouched))
+
     def last_asked(self, pose: Pose) -> int:
         """Of cameras whose frames come together, the one with the least has the next turn."""
         return self._asked.get(pose.rig.name, 0)
@@ -151,7 +160,7 @@ class Adjuster:
         if self._too_soon(pose, detections) or not (
             chosen := self._selector.choose(pose, detections, followed, landmarks_of(window.keyframes), find_of)
         ):
-            self._due = pose.time + _RETRY_S
+            self._due, self._vouched = pose.time + _RETRY_S, set()
             return
         learning = self._estimator.may_learn(pose)
         interval_s = KEYFRAME_S if learning else _WATCH_S * (1 if len(window.keyframes) < _WATCHED else 3)
@@ -159,6 +168,9 @@ class Adjuster:
         window.keyframes.append(self._keyframe(pose, chosen))
         self._advance(pose, passes=1 if rows_of(window.keyframes) > _QUICK_ROWS else 2)
         self._screens[pose.rig.name].watch(chosen, detections)
+        standing = {detection for landmark, detection in chosen if landmark.is_established and not landmark.on_foot}
+        trusted = len(standing) > 1 and not self._estimator.doubt
+        self._vouched = {each.track for each in followed if trusted and each.detection in standing}
 
     def _keyframe(self, pose: Pose, chosen: Pairs) -> Keyframe:
         window, keyframe = self._window, Keyframe(pose.raw, self._priors.cameras.index(pose.rig.name))

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 from fusion.config import Config
@@ -29,6 +29,9 @@ _LEAST_HITS = 4  # two or three false alarms can line up for a moment, and a fin
 _DECIDE_S = 3.0  # a track that may be a known find waits this long for more evidence
 _SLOW_FRAME_S = 1.5  # photographs are too far apart for every sighting to reach a track
 _ON_AXIS = math.cos(1.0 * RAD)
+
+Speeds = Callable[[TrackState], float]
+"""How fast each track may seem to move though it stands."""
 
 
 @dataclass(slots=True)
@@ -72,10 +75,8 @@ class Finder:
         for shots in self._shots.values():
             self._lase(shots.until(time))
 
-    def see(
-        self, pose: Pose, detections: Sequence[Detection], reports: Sequence[Track], creep_mps: float = 0.0
-    ) -> None:
-        """A whole frame, after the tracker has had it. The position may be creeping at `creep_mps`."""
+    def see(self, pose: Pose, detections: Sequence[Detection], reports: Sequence[Track], apparent_mps: Speeds) -> None:
+        """A whole frame, after the tracker has had it."""
         camera, time, sighted = pose.rig.name, pose.time, self._tracker.sighted(pose)
         slow = (self._tracker.frame_s(camera) or math.inf) > _SLOW_FRAME_S
         report_of, due, taken = {report.track_id: report for report in reports}, [], set()
@@ -95,7 +96,7 @@ class Finder:
             if abs(time - visit.checked) >= _CHECK_S:
                 due.append((row, track, visit))
         if due:
-            self._check(time, due, in_frame, creep_mps)
+            self._check(time, due, in_frame, apparent_mps)
         if camera in self._shots and any(dot(d.ray.direction, pose.camera_from_ecef[0]) > _ON_AXIS for d in taken):
             self._shots[camera].aimed_at = time
         if len(taken) < len(detections):
@@ -146,12 +147,12 @@ class Finder:
         return visit
 
     def _check(
-        self, time: float, due: list[tuple[int, TrackState, _Visit]], in_frame: dict[Object, None], creep_mps: float
+        self, time: float, due: list[tuple[int, TrackState, _Visit]], in_frame: dict[Object, None], apparent_mps: Speeds
     ) -> None:
         listing = self._listing
         for row, track, visit in due:
             thing, visit.checked, was_unsettled = visit.thing, time, visit.thing.unsettled
-            thing.follow(*self._tracker.motion(row), listing.estimate, creep_mps)
+            thing.follow(*self._tracker.motion(row), listing.estimate, apparent_mps(track))
             thing.label, thing.track_id = track.label or thing.label, track.track_id
             spacing_s = max((time - visit.began) / _PER_VISIT, _STANDING_S * bool(thing.group))
             if thing.unsettled or was_unsettled or abs(time - visit.observed) >= spacing_s:

@@ -124,9 +124,9 @@ class Object:
         if len(self.beside) > MAX_BESIDE:
             del self.beside[next(iter(self.beside))]
 
-    def follow(self, standing: float, velocity: Vec, estimate: Estimate, creep_mps: float = 0.0) -> None:
-        """Take the tracker's chance that it stands, and its velocity, of which twice a suspected creep is no sign."""
-        unsettled = standing < (_STANDS if self.unsettled else _MOVES) and norm(velocity) > _LEAST_MPS + 2 * creep_mps
+    def follow(self, standing: float, velocity: Vec, estimate: Estimate, apparent_mps: float = 0.0) -> None:
+        """Take the tracker's chance that it stands, and its velocity, of which `apparent_mps` is no sign of motion."""
+        unsettled = standing < (_STANDS if self.unsettled else _MOVES) and norm(velocity) > _LEAST_MPS + apparent_mps
         if unsettled and not self.unsettled:
             self.rested = self.fit(estimate)
         self.unsettled, self.velocity = unsettled, velocity
