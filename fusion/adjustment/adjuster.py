@@ -6,8 +6,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from fusion.adjustment.changes import MAX_ESTIMATED
 from fusion.adjustment.estimator import Estimator
-from fusion.adjustment.faults import MAX_ESTIMATED
 from fusion.adjustment.findings import corrections_of
 from fusion.adjustment.integrity import CLOCK_STEP_S, Integrity
 from fusion.adjustment.keyframes import Keyframe, Landmark, follow_ground, landmarks_of, rows_of, without
@@ -184,12 +184,12 @@ class Adjuster:
 
     def _advance(self, pose: Pose, passes: int) -> None:
         window, faults = self._window, self.integrity.faults
-        if len(faults.estimated.changes) > MAX_ESTIMATED:
+        if len(faults.changes.estimated.changes) > MAX_ESTIMATED:
             leaving, window.keyframes = window.keyframes[:-2], window.keyframes[-2:]
         else:
             leaving = window.make_room()
         self._remember(leaving)
-        faults.settle(window.keyframes[0].pose.time)
+        faults.changes.settle(window.keyframes[0].pose.time)
         try:
             self._step(pose, 1 if leaving else passes)
         except np.linalg.LinAlgError:
@@ -199,14 +199,14 @@ class Adjuster:
 
     def _remember(self, leaving: Sequence[Keyframe]) -> None:
         if leaving and not self._estimator.doubt:
-            prior, changes = self._estimator.prior(), self.integrity.faults.estimated
+            prior, changes = self._estimator.prior(), self.integrity.faults.changes.estimated
             with contextlib.suppress(np.linalg.LinAlgError):
                 self._window.remember(leaving, prior, self._corrections, self._blunders, self._variance_factor, changes)
 
     def _problem(self, more: Sequence[Change] = ()) -> Problem:
         """The window's, and with `more` changes on trial."""
         faults, keyframes, prior = self.integrity.faults, self._window.keyframes, self._estimator.prior()
-        changes = faults.with_changes(more) if more else faults.estimated
+        changes = faults.changes.with_changes(more) if more else faults.changes.estimated
         return Problem(keyframes, prior, self._corrections, self._blunders, self._variance_factor, changes=changes)
 
     def _too_soon(self, pose: Pose, detections: Sequence[Detection]) -> bool:
@@ -232,7 +232,9 @@ class Adjuster:
                 raise np.linalg.LinAlgError
             size, changes = len(self._corrections), slice(len(self._corrections), solution.size)
             self._corrections, self._blunders = solution.likeliest[:size], solution.blunders[:size]
-            if faults.estimated and faults.take(solution.unknowns[changes], solution.covariance[changes, changes]):
+            if faults.changes.estimated and faults.changes.take(
+                solution.unknowns[changes], solution.covariance[changes, changes]
+            ):
                 passes += 1
                 continue
             for landmark, moving in zip(solution.landmarks, solution.moving.tolist(), strict=True):

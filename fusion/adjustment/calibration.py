@@ -10,8 +10,9 @@ import numpy as np
 from fusion.adjustment.equations import linearise
 from fusion.adjustment.hypotheses import Mask
 from fusion.adjustment.keyframes import Keyframe, follow_ground, landmarks_of, rows_of, without
+from fusion.adjustment.model import Prior
 from fusion.adjustment.priors import BLUNDERS, by_slot
-from fusion.adjustment.solver import SMALL_STEP, WILD_SIGMAS, Prior, Problem, Solution
+from fusion.adjustment.solver import SMALL_STEP, WILD_SIGMAS, Problem, Solution
 from fusion.adjustment.trust import WORST_VARIANCE_FACTOR
 from fusion.geodesy.evaluate import RAD, Array
 from fusion.geolocation.corrections import BORESIGHT, HEADING, MOUNT, SLOTS

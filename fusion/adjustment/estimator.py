@@ -11,9 +11,10 @@ from fusion.adjustment.findings import warnings_of
 from fusion.adjustment.hypotheses import Mask
 from fusion.adjustment.integrity import Integrity
 from fusion.adjustment.learned import Moment
+from fusion.adjustment.model import Prior
 from fusion.adjustment.priors import BLUNDERS, Priors
 from fusion.adjustment.significance import significant
-from fusion.adjustment.solver import Prior, Solution
+from fusion.adjustment.solver import Solution
 from fusion.adjustment.trust import UNPROVEN, doubt_of, is_proven
 from fusion.adjustment.window import Window
 from fusion.config import Config
@@ -97,7 +98,7 @@ class Estimator:
         covariance = (1 - doubt) * covariance + doubt * known_covariance + doubt * (1 - doubt) * np.outer(apart, apart)
         blamed = ((blunders | rivals) & (doubt <= UNPROVEN)) | window.blunders
         integrity.follow(solution, newest, doubt)
-        same = len(integrity.faults.estimated.changes) == cross.shape[1]
+        same = len(integrity.faults.changes.estimated.changes) == cross.shape[1]
         self._adopt(mean, covariance, blamed, since, drift_sigmas, cross if same else None)
 
     def fall_back(self) -> Array:

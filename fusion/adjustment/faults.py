@@ -1,24 +1,19 @@
-"""The faults of one run: the changes that repair them, how those end, and what the operator is told."""
+"""The faults of one run: how each begins, which side of it places take, and how it ends."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from fusion.adjustment.alarms import Alarms, Episode
-from fusion.adjustment.diagnosis import FASTEST_CREEP_MPS, Diagnosis
-from fusion.adjustment.modes import SLOTS_OF, least_fault
+from fusion.adjustment.changes import Changes, Key, key_of
+from fusion.adjustment.diagnosis import Diagnosis
+from fusion.adjustment.modes import least_fault
 from fusion.alignment.jumps import Jump
-from fusion.geodesy.evaluate import RAD, Array
-from fusion.geolocation.corrections import HEADING, HEIGHT, slot_at
+from fusion.geodesy.evaluate import RAD
+from fusion.geolocation.corrections import HEADING, HEIGHT
 from fusion.geolocation.pose import Shared
-from fusion.geolocation.repairs import COVERING_SIGMAS, LEVEL, Change, Repairs
+from fusion.geolocation.repairs import COVERING_SIGMAS, LEVEL, Change
 from fusion.results import Sensor
 
-MAX_CHANGES, MAX_ESTIMATED = 256, 24
-"""That are remembered, and that are unknowns of the window. A lens that is zoomed by hand makes one with each frame."""
-_NEEDLESS_LOG_ODDS = -2.0
 _JUMP_SIGMA_M = 0.7  # a receiver's drift across three samples, and a vehicle's turn in that time
 _JUMP_SIGMA_RAD = 0.3 * RAD  # likewise of a heading, with a tenth of a second's turn
 _SAME_JUMP_S = 1.5  # the landmarks may show a jump before the instrument's next sample has confirmed it
@@ -32,14 +27,7 @@ many times as long as its old one.
 _LAPSE_S = 20.0  # assumed: in this time a vehicle has left the steel, or the zoom may have been touched again
 _AT_REST_MPS = 0.08  # half the slowest creep that can be told from a receiver's drift
 
-Key = tuple[Sensor, int | None]
-"""A sensor, and its camera if it has one."""
 _POSITION: Key = "position", None
-
-
-def _key_of(change: Change) -> Key:
-    camera, slot = slot_at(change.slot)
-    return next(sensor for sensor, slots in SLOTS_OF.items() if slot in slots), camera
 
 
 @dataclass(slots=True)
@@ -52,32 +40,24 @@ class _Open:
 
 
 class Faults:
-    """`repairs` is made anew whenever it changes. The changes that have a prior are `estimated` with the window."""
-
     def __init__(self, slots: int, alarms: Alarms) -> None:
-        self._slots, self._alarms, self._open = slots, alarms, dict[Key, _Open]()
-        self.repairs = self.estimated = Repairs(slots)
+        self.changes, self._alarms, self._open = Changes(slots), alarms, dict[Key, _Open]()
         self._steady_since: float | None = None
 
     def faulty(self) -> set[tuple[Sensor, bool]]:
         """The sensors that are at fault now. With True, one that has crept, and so will stop or turn."""
-        crept = any(change.ramp and change.until == math.inf for change in self.estimated.changes)
+        crept = any(change.ramp and change.until == math.inf for change in self.changes.estimated.changes)
         return {(sensor, ramp) for sensor, _ in self._open for ramp in {False, crept}}
-
-    def onsets(self) -> list[float]:
-        return sorted({change.onset for change in self.estimated.changes if not change.ramp})
-
-    def with_changes(self, changes: Sequence[Change]) -> Repairs:
-        """`estimated`, for a trial."""
-        return Repairs(self._slots, [*self.estimated.changes, *changes])
 
     def add(self, found: Diagnosis) -> None:
         """Where the landmarks have measured a jump that was only roughly known, theirs takes its place."""
-        first, key = found.changes[0], _key_of(found.changes[0])
+        first, key = found.changes[0], key_of(found.changes[0])
         if key == _POSITION and (opened := self._open.get(key)) and opened.rough and not first.ramp:
             opened.rough, opened.episode.carried, opened.episode.size = False, True, 0.0
-            self._keep([place for place, c in enumerate(self.repairs.changes) if c.applied or c.until < math.inf])
-        self._extend([c._replace(disputed=c.slot in LEVEL, adrift=c.ramp) for c in found.changes])
+            self.changes.keep(
+                [place for place, c in enumerate(self.changes.repairs.changes) if c.applied or c.until < math.inf]
+            )
+        self.changes.extend([c._replace(disputed=c.slot in LEVEL, adrift=c.ramp) for c in found.changes])
         episode = Episode(*key, first.onset, crept=first.ramp, rivals=found.rivals)
         self._open.setdefault(key, _Open(episode, first.onset + _HELD_S if key == _POSITION else math.inf))
         if key == _POSITION and math.hypot(*(change.size for change in found.changes)) > _SPOOF_M:
@@ -85,7 +65,7 @@ class Faults:
 
     def add_jump(self, jump: Jump, shared: Shared, landmarks: bool) -> bool:
         """Places stay on the old side if that was steady and has `landmarks`. True if they leave those behind."""
-        slot, changes = HEADING if jump.yaw_deg else LEVEL[0], self.repairs.changes
+        slot, changes = HEADING if jump.yaw_deg else LEVEL[0], self.changes.repairs.changes
         if any(
             c.slot == slot and c.prior and not c.prior[0] and abs(c.onset - jump.time) < _SAME_JUMP_S for c in changes
         ):
@@ -109,7 +89,7 @@ class Faults:
         """The position's error, for the next run. One that is only roughly known is not handed on again."""
         if not (opened := self._open.get(_POSITION)) or opened.rough or self._alarms.is_fleeting(opened.episode):
             return None
-        north_m, east_m = (-self.repairs.total(time)[list(LEVEL)]).tolist()
+        north_m, east_m = (-self.changes.repairs.total(time)[list(LEVEL)]).tolist()
         return Jump(opened.episode.onset, (north_m, east_m, 0.0))
 
     def recall(self, jump: Jump, time: float) -> None:
@@ -119,7 +99,7 @@ class Faults:
 
     def _add_position(self, jump: Jump, shared: Shared, applied: bool, steady_s: float) -> None:
         north, east, down = jump.ned_m
-        self._extend(
+        self.changes.extend(
             [
                 Change(
                     slot, jump.time, size, (size, _JUMP_SIGMA_M) if applied else None, applied=applied, disputed=True
@@ -142,27 +122,14 @@ class Faults:
     def _add_measured(self, slot: int, time: float, size: float, sigma: float, applied: bool) -> None:
         """Unless it is `applied`, the reading is followed, with an error that covers the other side."""
         prior = (size, sigma) if applied else (0.0, abs(size) / COVERING_SIGMAS + sigma)
-        self._extend([Change(slot, time, prior[0], prior)])
-
-    def take(self, sizes: Array, covariance: Array) -> bool:
-        """The window's solution for the `estimated`. True if one proved needless, so that it must be solved again."""
-        changes, whole = list(self.repairs.changes), self.repairs.covariance.copy()
-        places = [place for place, change in enumerate(changes) if change.prior]
-        for place, size in zip(places, sizes.tolist(), strict=True):
-            changes[place] = changes[place]._replace(size=size)
-        whole[np.ix_(places, places)] = covariance
-        self._set(changes, whole)
-        groups = _groups(changes, places, lambda change: (_key_of(change), change.onset, change.ramp))
-        if needless := next((group for group in groups if self._is_needless(group)), None):
-            self._keep([place for place in range(len(changes)) if place not in needless])
-        return bool(needless)
+        self.changes.extend([Change(slot, time, prior[0], prior)])
 
     def witnessed(self, time: float, known_since: float, surveyed: bool) -> None:
         """Landmarks are in view, of which the oldest is `known_since`. A surveyed one settles any dispute."""
         if (opened := self._open.get(_POSITION)) and known_since < opened.episode.onset:
             opened.believed_at = max(opened.believed_at, time + _HELD_S)
-        if surveyed and any(change.disputed and change.prior for change in self.repairs.changes):
-            self._amend(lambda c: c._replace(disputed=False) if c.prior else c)
+        if surveyed and any(change.disputed and change.prior for change in self.changes.repairs.changes):
+            self.changes.amend(lambda c: c._replace(disputed=False) if c.prior else c)
 
     def believe_again(self, time: float) -> bool:
         """Whether places go back to the receiver's own word now."""
@@ -177,7 +144,7 @@ class Faults:
             del self._open[key]
         first = min(untold.values(), default=None)
         if first is not None:
-            self._amend(
+            self.changes.amend(
                 lambda c: c._replace(until=min(c.until, time), prior=None, disputed=False) if c.onset >= first else c
             )
         return first
@@ -187,17 +154,17 @@ class Faults:
         self._steady_since = time if self._steady_since is None else self._steady_since
         self._open_others(time, shared)
         for key, opened in list(self._open.items()):
-            own = [change for change in self.repairs.changes if _key_of(change) == key and change.until > time]
-            total = self.repairs.total(time)[sorted({change.slot for change in own})]
+            own = [change for change in self.changes.repairs.changes if key_of(change) == key and change.until > time]
+            total = self.changes.repairs.total(time)[sorted({change.slot for change in own})]
             rate = math.hypot(*(sum(c.size for c in own if c.ramp and c.slot == slot) for slot in LEVEL))
             small = math.hypot(*total) < least_fault(key[0], shared) / 2 and rate < _AT_REST_MPS
             if not own:
                 self._alarms.withdraw(self._open.pop(key).episode)
-            elif small and not self._is_unknown(key, time, least_fault(key[0], shared) / 2):
+            elif small and not self.changes.is_unknown(key, time, least_fault(key[0], shared) / 2):
                 self._end(key, time, sound=True)
-            elif key != _POSITION and time > opened.believed_at and math.hypot(*total) < least_fault(key[0], shared):
-                self._end(key, time, sound=False)
-            elif opened.rough and math.hypot(*total) < _ROUGH_SHARE * opened.episode.size:
+            elif (
+                key != _POSITION and time > opened.believed_at and math.hypot(*total) < least_fault(key[0], shared)
+            ) or (opened.rough and math.hypot(*total) < _ROUGH_SHARE * opened.episode.size):
                 self._end(key, time, sound=False)
             else:
                 opened.episode.disputed = any(change.disputed for change in own)
@@ -205,108 +172,44 @@ class Faults:
                 if (
                     key != _POSITION
                     and time - seen > _LAPSE_S
-                    and not self._is_unknown(key, time, math.hypot(*total) / 3)
+                    and not self.changes.is_unknown(key, time, math.hypot(*total) / 3)
                 ):
                     sigma = math.hypot(*total) / COVERING_SIGMAS
-                    self._extend([Change(slot, time, 0.0, (0.0, sigma)) for slot in sorted({c.slot for c in own})])
+                    self.changes.extend(
+                        [Change(slot, time, 0.0, (0.0, sigma)) for slot in sorted({c.slot for c in own})]
+                    )
 
     def forget(self, time: float) -> None:
         """The sensors' clock has stepped back from this time, so no onset means anything any more."""
         for key in list(self._open):
             self._end(key, time, sound=False)
         self._steady_since = None
-        self._set([], np.zeros((0, 0)))
-
-    def settle(self, start: float) -> None:
-        """The window begins here. What changed earlier is summed up as one step and one ramp, known as well as now."""
-        changes = list(self.repairs.changes)
-        early = [place for place, change in enumerate(changes) if change.prior and change.onset < start]
-        if not early:
-            return
-        now, rows = self.repairs.profiles(start), list[Array]()
-        lasting = [place for place in early if changes[place].until > start]
-        for group in _groups(changes, lasting, lambda c: (c.slot, c.until, c.disputed, c.adrift)):
-            members = np.isin(np.arange(len(now)), group)
-            for ramp, row in ((False, members * now), (True, members * [c.ramp for c in self.repairs.changes])):
-                if row.any():
-                    size, variance = float(row @ self.repairs.sizes), float(row @ self.repairs.covariance @ row)
-                    prior = size, math.sqrt(abs(variance)) + 1e-9
-                    changes.append(changes[group[0]]._replace(onset=start, size=size, prior=prior, ramp=ramp))
-                    rows.append(row.astype(float))
-        for place in early:
-            changes[place] = changes[place]._replace(prior=None, until=min(changes[place].until, start))
-        transform = np.vstack([np.eye(len(now)), *rows])
-        self._set(changes, transform @ self.repairs.covariance @ transform.T)
+        self.changes.keep([])
 
     def _open_others(self, time: float, shared: Shared) -> None:
         """A receiver jumps in height too. That is a fault of its own if large, and otherwise ends with the jump."""
         key: Key = "height", None
-        if key not in self._open and (own := [c for c in self.repairs.changes if c.slot == HEIGHT and c.until > time]):
-            if abs(self.repairs.total(time)[HEIGHT]) > least_fault("height", shared):
+        if key not in self._open and (
+            own := [c for c in self.changes.repairs.changes if c.slot == HEIGHT and c.until > time]
+        ):
+            if abs(self.changes.repairs.total(time)[HEIGHT]) > least_fault("height", shared):
                 self._open[key] = _Open(Episode(*key, own[0].onset, sure=True))
             elif _POSITION not in self._open:
-                self._amend(lambda change: change._replace(until=time) if change in own else change)
-
-    def _is_needless(self, group: list[int]) -> bool:
-        """By the Savage-Dickey ratio; or for being a creep that is too quick to be one."""
-        changes, covariance = [self.repairs.changes[place] for place in group], self.repairs.covariance
-        means, sigmas = np.array([change.prior for change in changes]).T
-        sizes, own = self.repairs.sizes[group], covariance[np.ix_(group, group)]
-        log_odds = 0.5 * (sizes @ np.linalg.solve(own, sizes) + np.linalg.slogdet(own)[1]) - np.log(sigmas).sum()
-        quick = changes[0].ramp and changes[0].disputed and math.hypot(*sizes) > FASTEST_CREEP_MPS
-        return not means.any() and bool(log_odds < _NEEDLESS_LOG_ODDS or quick)
-
-    def _is_unknown(self, key: Key, time: float, sigma: float) -> bool:
-        """Whether a sensor's changes, taken together, are known no better than that."""
-        rows = (
-            self.repairs.selection.T * self.repairs.profiles(time) * [_key_of(c) == key for c in self.repairs.changes]
-        )
-        return bool(np.vecdot(rows @ self.repairs.covariance, rows).max() > sigma**2)
+                self.changes.amend(lambda change: change._replace(until=time) if change in own else change)
 
     def _end(self, key: Key, time: float, sound: bool) -> None:
         """A sensor that is `sound` again has shown which side of its fault was right."""
 
         def ended(change: Change) -> Change:
-            if _key_of(change) != key:
+            if key_of(change) != key:
                 return change
             change = change._replace(until=min(change.until, time))
             return change._replace(applied=True, disputed=False) if sound and change.until > episode.onset else change
 
         episode = self._open.pop(key).episode
-        self._amend(ended)
+        self.changes.amend(ended)
         self._alarms.end(episode, time, sound)
-
-    def _amend(self, amended: Callable[[Change], Change]) -> None:
-        self._set([amended(change) for change in self.repairs.changes], self.repairs.covariance)
-
-    def _extend(self, changes: Sequence[Change]) -> None:
-        old = len(self.repairs.changes)
-        covariance = np.diag([0.0] * old + [change.prior[1] ** 2 if change.prior else 0.0 for change in changes])
-        covariance[:old, :old] = self.repairs.covariance
-        self._set([*self.repairs.changes, *changes], covariance)
-
-    def _keep(self, places: list[int], horizon: float = -math.inf) -> None:
-        changes, covariance = self.repairs.changes, self.repairs.covariance
-        self._set([changes[place] for place in places], covariance[np.ix_(places, places)], horizon)
-
-    def _set(self, changes: Sequence[Change], covariance: Array, horizon: float = -math.inf) -> None:
-        self.repairs = Repairs(self._slots, changes, covariance, max(horizon, self.repairs.horizon))
-        places = [place for place, change in enumerate(changes) if change.prior]
-        self.estimated = Repairs(self._slots, [changes[place] for place in places], covariance[np.ix_(places, places)])
-        if len(changes) > MAX_CHANGES:
-            oldest = min(range(len(changes)), key=lambda place: (changes[place].until, changes[place].onset))
-            gone = changes[oldest]
-            self._keep(
-                [p for p in range(len(changes)) if p != oldest], gone.until if gone.until < math.inf else horizon
-            )
 
 
 def _held_s(steady_s: float) -> float:
     return min(_HELD_STEADY * max(steady_s, _STEADY_S), _HELD_S)
-
-
-def _groups(changes: Sequence[Change], places: list[int], key: Callable[[Change], object]) -> list[list[int]]:
-    groups: dict[object, list[int]] = {}
-    for place in places:
-        groups.setdefault(key(changes[place]), []).append(place)
-    return list(groups.values())

@@ -50,12 +50,12 @@ class Integrity:
     @property
     def widens(self) -> bool:
         """False where `widen` is sure to add nothing."""
-        return self._enabled and bool(self._suspicion or self.faults.repairs)
+        return self._enabled and bool(self._suspicion or self.faults.changes.repairs)
 
     def widen(self, message: Fix | Track) -> None:
         """Add what every place shares, and so is kept out of the estimate, where it would blur their differences."""
         level_m2, time = self._suspicion.level_m2 if self._suspicion else np.zeros((2, 2)), message.time
-        if repairs := self.faults.repairs:
+        if repairs := self.faults.changes.repairs:
             own_m2 = np.array(message.cov_ned_m2)[:2, :2]
             level_m2 = level_m2 + repairs.dispute_m2(time, time) + repairs.widening(time) * own_m2
             if isinstance(message, Fix) and repairs.widening(time):
@@ -90,7 +90,9 @@ class Integrity:
     def diagnose(self, problem: Problem, newest: Keyframe, trial: Trial, leap: Leap | None = None) -> bool:
         """Whether the window shows a new fault, which is then among the `faults`."""
         faults, onsets = self.faults, [leap.onset] if leap else []
-        diagnostician = Diagnostician(problem, newest, faults.faulty(), [*onsets, *faults.onsets()], self._trusted)
+        diagnostician = Diagnostician(
+            problem, newest, faults.faulty(), [*onsets, *faults.changes.onsets()], self._trusted
+        )
         if found := diagnostician.diagnosis(trial, leap.guesses() if leap else {}):
             faults.add(found)
         self._suspicion = None if found or onsets else diagnostician.suspicion()
@@ -107,11 +109,11 @@ class Integrity:
 
     def is_in(self, estimate: Estimate) -> bool:
         """Whether an estimate has the repairs as they now are."""
-        return not self._enabled or (self.faults.repairs or None) is estimate.repairs
+        return not self._enabled or (self.faults.changes.repairs or None) is estimate.repairs
 
     def repaired(self, sound: Estimate, cross: Array | None = None) -> Estimate:
         """`cross` is the covariance between the `sound` corrections and the sizes of the changes."""
-        repairs, estimated = self.faults.repairs or None, self.faults.estimated
+        repairs, estimated = self.faults.changes.repairs or None, self.faults.changes.estimated
         if not (self._enabled and (repairs or self._current)):
             return sound
         now = estimated.selection * estimated.profiles(self._time)[:, None]

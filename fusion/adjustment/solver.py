@@ -9,42 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fusion.adjustment.equations import Equations, linearise
-from fusion.adjustment.hypotheses import Hypothesis, Mask, Options
+from fusion.adjustment.hypotheses import Hypothesis, Mask
 from fusion.adjustment.keyframes import Keyframe, Landmark, landmarks_of
+from fusion.adjustment.model import Model, Prior, too_slow
 from fusion.geodesy.evaluate import Array
-from fusion.geolocation.corrections import DRIFT, GROUPS, Indices
+from fusion.geolocation.corrections import DRIFT, GROUPS
 from fusion.geolocation.repairs import Repairs
 
-_OWN_SPEED_MPS, _COMMON_SPEED_MPS = 0.8, 0.35
-"""One sigma on each axis: of a walker, and of a party that dawdles or drifts. Quicker ones show under any prior."""
-_MOVER_LOG_ODDS = math.log(10.0)  # a landmark must earn trust: ten to one that it moves, until the data say otherwise
-_BLUNDER_LOG_ODDS = math.log(0.003)  # a dozen constants can each be wrong, and one vehicle in thirty has a mistake
 _RIVAL_LOG_ODDS = 3.0  # a blunder that is a twentieth as likely as the likeliest is allowed for as well
 WILD_SIGMAS = 4.0  # by chance, one value in 16,000
 SMALL_STEP = 0.05  # of the range; what the linearisation then leaves out is a few pixels
 _LOOSE_M, _LOOSE_RANGES = 1000.0, 5.0  # hold a landmark whose range nothing has shown yet, and say next to nothing
 _LEAST_REDUNDANCY = 0.02  # a value that the others hardly check cannot be called wild
 _MEDIAN_SIGMAS = 0.6745
-
-
-class Prior(NamedTuple):
-    """The constants' sigmas, and those of a blunder in each. The information is from earlier keyframes."""
-
-    sigmas: Array
-    blunders: Array
-    information: Array
-    information_vector: Array
-    mover_log_odds: float = _MOVER_LOG_ODDS
-
-    def with_changes(self, changes: Repairs) -> "Prior":
-        means, sigmas = np.array([change.prior for change in changes.changes]).T
-        return Prior(
-            np.concatenate([self.sigmas, sigmas]),
-            np.pad(self.blunders, (0, len(sigmas))),
-            np.pad(self.information, (0, len(sigmas))),
-            np.concatenate([self.information_vector, means / sigmas**2]),
-            self.mover_log_odds,
-        )
 
 
 class Held(NamedTuple):
@@ -167,7 +144,7 @@ class Problem:
         whole_normal, self._whole_vector = self._normal.copy(), self._vector.copy()
         whole_normal[:size, :size] += prior.information
         self._whole_vector[:size] += prior.information_vector
-        self._model = _Model(whole_normal, self._whole_vector, prior, landmarks)
+        self._model = Model(whole_normal, self._whole_vector, prior, landmarks)
 
     def held(self) -> Held:
         equations, chosen = self.equations, self._model.last_verdicts(self._blunders)
@@ -201,7 +178,7 @@ class Problem:
         moving, first = standing.chosen[model.velocities], self.size + 3 * len(self.landmarks)
         adrift = model.posterior(together.chosen)
         log_odds = standing.log_evidence - together.log_evidence
-        log_odds += _too_slow(adrift[0][first:], adrift[1].diagonal()[first:], moving)
+        log_odds += too_slow(adrift[0][first:], adrift[1].diagonal()[first:], moving)
         if log_odds < 0:
             likeliest, likeliest_covariance = adrift
         misses = equations.observed - equations.design @ likeliest
@@ -231,16 +208,6 @@ class Problem:
         )
 
 
-def _too_slow(velocities: Array, variances: Array, moving: Mask) -> float:
-    """Log odds against a common motion for being too slow to be one.
-
-    A normal prior is densest at rest, so it could never be ruled out. Weighting it by the squared speed
-    (Johnson and Rossell's moment prior) multiplies the evidence by that square's posterior mean over its prior one.
-    """
-    squares = (velocities**2 + variances)[~moving.repeat(2)]
-    return max(-math.log(float(squares.mean()) / _COMMON_SPEED_MPS**2 + 1e-12), 0.0) if len(squares) else 0.0
-
-
 def _add_places(
     normal: Array,
     information_vector: Array,
@@ -263,74 +230,3 @@ def _add_places(
             gradient = np.divide(landmark.plane.gradient, landmark.plane.sigma_m)
             normal[own, own] += gradient[:, None] * gradient
             information_vector[own] += gradient * gradient.dot(landmark.plane.point - landmark.ecef)
-
-
-class _Model:
-    """The unknowns, scaled: those that are always there, then options for blunders, velocities and a common one."""
-
-    def __init__(self, normal: Array, information_vector: Array, prior: Prior, landmarks: Sequence[Landmark]) -> None:
-        size, count = len(prior.sigmas), len(landmarks)
-        usual, self._wide = np.flatnonzero(prior.sigmas), np.flatnonzero(prior.blunders * normal.diagonal()[:size])
-        self._size, self._always = size, len(usual) + 3 * count
-        self.velocities = slice(len(self._wide), len(self._wide) + count)
-        self.is_blunder: Mask = np.arange(self.velocities.stop + 1) < self.velocities.start
-        self._movable: Mask = np.array([landmark.surveyed is None for landmark in landmarks])
-        self._were_moving: Mask = np.array([not landmark.standing for landmark in landmarks])
-
-        scales = self._scales = np.zeros((len(information_vector), self._always + 2 * len(self.is_blunder)))
-        places, speeds = np.arange(3 * count), np.arange(2 * count)
-        scales[usual, np.arange(len(usual))] = prior.sigmas[usual]
-        scales[size + places, len(usual) + places] = 1.0
-        scales[self._wide, self._always + 2 * np.arange(len(self._wide))] = prior.blunders[self._wide]
-        velocities, movable = size + 3 * count + speeds, self._movable.repeat(2)
-        scales[velocities, self._always + 2 * self.velocities.start + speeds] = _OWN_SPEED_MPS * movable
-        scales[velocities, speeds % 2 - 2] = _COMMON_SPEED_MPS * movable
-        units = np.ones(scales.shape[1])
-        units[len(usual) : self._always] = 0.0
-        self._normal = scales.T @ normal @ scales + np.diag(units)
-        self._information_vector = information_vector @ scales
-
-        always, optional = slice(0, self._always), slice(self._always, None)
-        through = np.linalg.solve(self._normal[always, always], self._normal[always, optional]).T
-        log_odds = np.append(np.where(self.is_blunder[:-1], _BLUNDER_LOG_ODDS, prior.mover_log_odds), 0.0)
-        information = self._normal[optional, optional] - through @ self._normal[always, optional]
-        self.options = Options(
-            information, self._information_vector[optional] - through @ self._information_vector[always], log_odds
-        )
-
-    def search(self, blunders: Mask) -> tuple[Hypothesis, Hypothesis]:
-        """The likeliest without the common velocity, and with it; from the last verdicts, and from all standing."""
-        free = np.concatenate([np.ones(len(self._wide), dtype=bool), self._movable, [False]])
-        starts = [self._were_moving, np.zeros_like(self._movable)] if self._were_moving.any() else [self._were_moving]
-        without, with_it = (
-            max(
-                (
-                    self.options.best_from(np.concatenate([blunders[self._wide], start, [common]]), free)
-                    for start in starts
-                ),
-                key=lambda hypothesis: hypothesis.log_evidence,
-            )
-            for common in (False, True)
-        )
-        return without, with_it
-
-    def last_verdicts(self, blunders: Mask) -> Mask:
-        return np.concatenate([blunders[self._wide], self._were_moving, [False]])
-
-    def log_determinant(self, chosen: Mask) -> float:
-        used = self._used(chosen)
-        return float(np.linalg.slogdet(self._normal[used][:, used])[1])
-
-    def _used(self, chosen: Mask) -> Indices:
-        return np.concatenate([np.arange(self._always), self._always + np.flatnonzero(chosen.repeat(2))])
-
-    def posterior(self, chosen: Mask) -> tuple[Array, Array]:
-        used = self._used(chosen)
-        scales = self._scales[:, used]
-        cross_covariance = scales @ np.linalg.inv(self._normal[used][:, used])
-        return cross_covariance @ self._information_vector[used], cross_covariance @ scales.T
-
-    def constants_of(self, chosen: Mask) -> Mask:
-        mask = np.zeros(self._size, dtype=bool)
-        mask[self._wide] = chosen[self.is_blunder]
-        return mask

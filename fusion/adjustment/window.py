@@ -7,7 +7,8 @@ import numpy as np
 
 from fusion.adjustment.hypotheses import Mask
 from fusion.adjustment.keyframes import Keyframe, landmarks_of, rows_of, without
-from fusion.adjustment.solver import Prior, Problem
+from fusion.adjustment.model import Prior
+from fusion.adjustment.solver import Problem
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.repairs import Repairs
 

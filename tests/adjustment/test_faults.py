@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import fusion
-from fusion.adjustment.faults import MAX_CHANGES, MAX_ESTIMATED
+from fusion.adjustment.changes import MAX_CHANGES, MAX_ESTIMATED
 from fusion.exports.summary import Summary
 from fusion.recording.session import summarise
 from tests.faults import FAULT_S, creep, faulty, flown, hidden, step
@@ -198,7 +198,7 @@ def test_cameras_whose_frames_come_together_take_turns_at_keyframes(tmp_path):
 def test_a_lens_that_is_zoomed_by_hand_all_the_time_stays_within_the_bounds_on_memory(tmp_path):
     scene = faulty(zoom=lambda t: 0.25 * (t >= FAULT_S) * (1 + (t // 3) % 2), seconds=190)
     results, faults, engine = flown(scene, tmp_path)
-    ledger = engine.adjuster.integrity.faults
+    ledger = engine.adjuster.integrity.faults.changes
     assert len(ledger.estimated.changes) <= MAX_ESTIMATED + 3
     assert len(ledger.repairs.changes) <= MAX_CHANGES
     assert {fault.sensor for fault in faults} == {"zoom"}
