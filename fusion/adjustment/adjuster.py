@@ -73,7 +73,7 @@ class Adjuster:
             anchors=estimator.standing,
             doubt=round(estimator.doubt, 3),
             scatter=round(math.sqrt(self._variance_factor), 2),
-            corrections=corrections_of(estimator.sound, estimator.sigmas, self._clocked),
+            corrections=corrections_of(estimator.sound, estimator.learned, estimator.sigmas, self._clocked),
             warnings=[*(fault.text for fault in faults), *estimator.warnings.values()],
             faults=faults,
         )

@@ -37,6 +37,8 @@ class Estimator:
         self.estimate = self.sound = priors.estimate(self._unstated)
         self.sigmas, self._blunder_sigmas = np.sqrt(self.sound.covariance.diagonal()), priors.for_each_camera(BLUNDERS)
         self.carryover, self.doubt, self.standing = Carryover(config, priors), 1.0, 0
+        self.learned = self.sound.mean, self.sound.covariance
+        """Before what is insignificant is held back."""
         self.warnings, self._logged = dict[str, str](), set[str]()
 
     def prior(self) -> Prior:
@@ -92,14 +94,14 @@ class Estimator:
             self._warn(mean, covariance, blunders, rivals)
         else:
             self._warn(known, known_covariance, window.blunders, np.zeros_like(rivals))
-        mean, covariance = significant(mean, covariance)
-        known_covariance[DRIFT, DRIFT], apart = np.diag(np.array(drift_sigmas)[GROUPS] ** 2), mean - known
-        mean = mean - doubt * apart
-        covariance = (1 - doubt) * covariance + doubt * known_covariance + doubt * (1 - doubt) * np.outer(apart, apart)
+        known_covariance[DRIFT, DRIFT] = np.diag(np.array(drift_sigmas)[GROUPS] ** 2)
+        learned = _mixed(mean, covariance, known, known_covariance, doubt)
+        mean, covariance = _mixed(*significant(mean, covariance), known, known_covariance, doubt)
         blamed = ((blunders | rivals) & (doubt <= UNPROVEN)) | window.blunders
         integrity.follow(solution, newest, doubt)
         same = len(integrity.faults.changes.estimated.changes) == cross.shape[1]
         self._adopt(mean, covariance, blamed, since, drift_sigmas, cross if same else None)
+        self.learned = self.carryover.joined(*learned)
 
     def fall_back(self) -> Array:
         """To the prior and the memory. Gives their mean."""
@@ -108,6 +110,7 @@ class Estimator:
         covariance[DRIFT, DRIFT] = np.diag(np.array(old.drift_sigmas)[GROUPS] ** 2)
         self.doubt, self.standing = 1.0, 0
         self._adopt(mean, covariance, window.blunders, old.since, old.drift_sigmas, None)
+        self.learned = self.sound.mean, self.sound.covariance
         self._warn(mean, covariance, window.blunders, np.zeros_like(window.blunders))
         return mean
 
@@ -135,3 +138,9 @@ class Estimator:
         if len(self.sound.columns) or covariance.diagonal()[used].any():
             self.sound = Estimate(self._priors.cameras, mean * used, covariance * np.outer(used, used), since, drifts)
         self.estimate = self._integrity.repaired(self.sound, None if cross is None else cross * used[:, None])
+
+
+def _mixed(mean: Array, covariance: Array, known: Array, known_covariance: Array, doubt: float) -> tuple[Array, Array]:
+    apart = mean - known
+    between = doubt * (1 - doubt) * np.outer(apart, apart)
+    return mean - doubt * apart, (1 - doubt) * covariance + doubt * known_covariance + between

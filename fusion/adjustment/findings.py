@@ -36,10 +36,14 @@ def correction_at(index: int, mean: Array, covariance: Array, prior_sigmas: Arra
     return Correction(*(round(float(value) * unit, 4) + 0.0 for value in values))
 
 
-def corrections_of(estimate: Estimate, prior_sigmas: Array, clocked: Sequence[bool]) -> dict[str, Correction]:
-    """The constants that are in the bounds. `clocked` says which cameras' gimbals keep a clock of their own."""
+def corrections_of(
+    estimate: Estimate, learned: tuple[Array, Array], prior_sigmas: Array, clocked: Sequence[bool]
+) -> dict[str, Correction]:
+    """What has been `learned` of the constants that are in the bounds.
+
+    `clocked` says which cameras' gimbals keep a clock of their own."""
     return {
-        name_of(index, estimate.cameras): correction_at(index, estimate.mean, estimate.covariance, prior_sigmas)
+        name_of(index, estimate.cameras): correction_at(index, *learned, prior_sigmas)
         for index in estimate.columns.tolist()
         if index >= DRIFT.stop and (slot_at(index)[1] != CLOCK or clocked[slot_at(index)[0] or 0])
     }
