@@ -54,7 +54,7 @@ class Adjuster:
         self._estimator = Estimator(config, self._priors, self._window, self.integrity)
         self.carryover, self._screens = self._estimator.carryover, {name: Screen() for name in cameras}
         self._clocked, self._asked = [False] * len(cameras), dict[str, int]()
-        self._vouched: set[Hashable] = set()
+        self._vouched, self._has_had_landmarks = set[Hashable](), False
         self._first_lens: Vec | None = None
         self._corrections: Array = np.zeros(size)
         self._blunders, self._variance_factor = self._window.blunders, 1.0
@@ -97,7 +97,7 @@ class Adjuster:
     def attend(self, time: float) -> None:
         """Let time pass, with frames or without."""
         window, estimate = self._window, self.estimate
-        if self.integrity.attend(time, estimate.lags_s(estimate.cameras[0])[0], bool(window.keyframes)):
+        if self.integrity.attend(time, estimate.lags_s(estimate.cameras[0])[0], self._has_had_landmarks):
             leaving, window.keyframes = window.keyframes, []
             self._remember(leaving)
         while window.keyframes and self._is_astride_a_jump(window.keyframes[-1].pose):
@@ -169,6 +169,7 @@ class Adjuster:
         self._advance(pose, passes=1 if rows_of(window.keyframes) > _QUICK_ROWS else 2)
         self._screens[pose.rig.name].watch(chosen, detections)
         standing = {detection for landmark, detection in chosen if landmark.is_established and not landmark.on_foot}
+        self._has_had_landmarks |= any(landmark.is_established or landmark.surveyed for landmark, _ in chosen)
         trusted = len(standing) > 1 and not self._estimator.doubt
         self._vouched = {each.track for each in followed if trusted and each.detection in standing}
 

@@ -19,7 +19,8 @@ _JUMP_SIGMA_RAD = 0.3 * RAD  # likewise of a heading, with a tenth of a second's
 _SAME_JUMP_S = 1.5  # the landmarks may show a jump before the instrument's next sample has confirmed it
 _SPOOF_M = 100.0  # assumed: no steady receiver is ever this far off by itself, so such a jump is never forgiven
 _ROUGH_SHARE = 0.3  # of a jump across an outage, what may be the vehicle's own way
-_STEADY_S = 30.0  # assumed: a receiver that jumps sooner after its start is still settling
+_SETTLING_S, _STEADY_S = 5.0, 30.0
+"""Assumed: a receiver's first fixes jump about, and that is no fault. Its course is trusted after the second."""
 _HELD_S, _HELD_STEADY = 600.0, 3.0
 """Assumed: a receiver is believed again this long after the last word against it, or once it has kept its new course so
 many times as long as its old one.
@@ -73,6 +74,9 @@ class Faults:
         steady_s = jump.time - (jump.time if self._steady_since is None else self._steady_since)
         carried = any(c.slot == slot and c.applied and c.until == math.inf for c in changes)
         applied = carried or (landmarks and steady_s >= _STEADY_S)
+        if not jump.yaw_deg and steady_s < _SETTLING_S and _POSITION not in self._open:
+            self._steady_since = jump.time
+            return True
         if jump.yaw_deg:
             self._add_measured(HEADING, jump.time, -jump.yaw_deg * RAD, _JUMP_SIGMA_RAD, applied)
             episode = Episode("heading", None, jump.time, sure=True, carried=applied, size=jump.yaw_deg * RAD)

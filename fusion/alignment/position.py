@@ -28,6 +28,7 @@ _CLEAR_JUMP_M = 12.0  # a real autopilot's height stepped by 10 m as it started
 _RESTING_M = 1.0  # a parked receiver wanders less in two seconds
 _GAINED_MPS = 35.0  # assumed: a vehicle gains no more while its receiver is out, unless it doubles its speed
 _LONGEST_OUTAGE_S = 300.0
+_SETTLED_S = 30.0  # assumed: with fewer positions than this, the receiver may have begun at a place that it remembered
 SITE = "[site]"
 
 
@@ -56,7 +57,7 @@ class Positions:
     def __init__(self, config: Config, heading_deg: Callable[[float], float | None] = lambda time: None) -> None:
         self.jumps = 0
         """Single wild samples, which were taken out."""
-        self.resumed = -math.inf
+        self._heard_s, self.resumed = 0.0, -math.inf
         """When positions last came back after an outage."""
         self.lasting_jumps = deque[Jump](maxlen=JUMPS_KEPT)
         """Those that are no part of a fault that the witnesses name."""
@@ -171,6 +172,7 @@ class Positions:
         samples = series.samples
         if len(samples) < 2 or sample.time <= samples[-1].time:
             return
+        self._heard_s += min(sample.time - samples[-1].time, 1.0)
         if not samples[-1].suspect:
             if (jumps := self._jumps(samples[-2], samples[-1], sample)) is None and series is self._solid.current:
                 self._note_outage(key, samples[-2], samples[-1], sample)
@@ -209,7 +211,8 @@ class Positions:
             return
         self.resumed, speed_mps = new.time, math.dist(older.ecef, old.ecef) / before_s
         stated_m = OWNED_SIGMAS * max(*old.sigmas_m, *new.sigmas_m)
-        if math.dist(old.ecef, new.ecef) > (speed_mps + max(speed_mps, _GAINED_MPS)) * outage_s + stated_m + _JUMP_M:
+        reach_m = (speed_mps + max(speed_mps, _GAINED_MPS)) * outage_s + stated_m + _JUMP_M
+        if math.dist(old.ecef, new.ecef) > reach_m and self._heard_s > _SETTLED_S:
             axes = ned_axes(math, new.message.lat_deg, new.message.lon_deg)
             jump = Jump((old.time + new.time) / 2, apply(axes, sub(new.ecef, old.ecef)), rough=True)
             self.witnesses.offer_jump(key, old.time, new.time, lambda: self.lasting_jumps.append(jump))

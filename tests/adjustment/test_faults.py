@@ -246,7 +246,7 @@ def test_the_operator_reads_it_in_the_log_the_summary_and_the_report(tmp_path):
 
 def test_the_summary_keeps_the_faults_of_every_run(tmp_path):
     summary = Summary()
-    for errors in (dict(north_m=step(40, 5)), {}):
+    for errors in (dict(north_m=step(40, 7)), {}):
         summarise(summary, flown(faulty(seconds=10, **errors), tmp_path)[2], [])
     assert "The GPS position jumped" in "\n".join(summary.lines())
 

@@ -217,16 +217,23 @@ def test_real_photographs_of_surveyed_points(outside, score, tmp_path):
     assert len(errors) - surplus >= 17
 
 
-@pytest.mark.parametrize("constant", [None, {"heading_deg": 1.0}], ids=["whole figures", "constants stated"])
-@pytest.mark.parametrize("ranged", [True, False])
-def test_watching_from_further_and_further_off_never_widens_a_finds_bound(ranged, constant, tmp_path):
+def receding(ranged, constant, **changes):
+    """A minute round an object at 200 m, and then away from it to 5 km."""
+
     def path(t):
         radius, angle = 200 + 25 * np.maximum(t - 60, 0), np.minimum(t, 60) / 10
         return columns(t, radius * np.cos(angle), radius * np.sin(angle), -200), columns(t, 90, 0, 0)
 
     errors = ERRORS | {"yaw_deg": 1.0, "tilt_deg": 0.3}
-    scene = Scene(seconds=260, path=path, objects=[moving(0, 0)], frame_hz=2, attitude_hz=10, errors=errors)
+    scene = Scene(seconds=260, path=path, objects=[moving(0, 0)], frame_hz=2, attitude_hz=10, errors=errors, **changes)
     scene.ranged, scene.constant, scene.correlation_s = lambda frame: ranged, constant, 30.0
+    return scene
+
+
+@pytest.mark.parametrize("constant", [None, {"heading_deg": 1.0}], ids=["whole figures", "constants stated"])
+@pytest.mark.parametrize("ranged", [True, False])
+def test_watching_from_further_and_further_off_never_widens_a_finds_bound(ranged, constant, tmp_path):
+    scene = receding(ranged, constant)
     sections = {"terrain": {"surface_hae_m": 600.0}, "adjustment": {"enabled": False}}
     bounds = [find.ce90_m for find in only(Find, scene.replay(tmp_path, scene.config() | sections))]
     assert len(bounds) > 20

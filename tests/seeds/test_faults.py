@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 
 from benchmarks.faults import CURRENTS_MPS, SEEDS, SENSORS, SIZES, SOUND, fly, inside, outcome
+from fusion import Find
 from fusion.playback.plan import make_plan
 from fusion.playback.replay import Replay
+from tests.flights import GROUND
+from tests.objects.test_finds import receding
+from tests.scenes import only
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("outside")]
 
@@ -42,3 +46,12 @@ def test_real_drives_and_the_survey_raise_no_alarm(outside):
         replay = Replay(make_plan([folder], None), quiet=True)
         assert any(list(replay.batches()))
         assert replay.summary.adjustment.faults == [], folder
+
+
+@pytest.mark.parametrize(("ranged", "constant"), [(True, None), (False, {"heading_deg": 1.0})])
+def test_a_poorer_view_never_widens_a_standing_finds_bound(ranged, constant, tmp_path):
+    for seed in range(SEEDS):
+        scene = receding(ranged, constant, noisy=True, seed=seed)
+        finds = only(Find, scene.replay(tmp_path, scene.config() | GROUND))
+        circled, *further = [find.ce90_m for find in finds if find.number == 1 and find.time - scene.start > 50]
+        assert max(further) <= 1.02 * circled, seed
