@@ -32,6 +32,7 @@ _MOVED_SIGMAS2, STRAY_SIGMAS2, _GONE_SIGMAS2 = 14.0, 25.0, 60.0
 """By chance: once in 350, once in 65,000, and never, even with errors that are half again as large as stated."""
 _ADRIFT_LOG_ODDS, _CARRIED_LOG_ODDS = 1.5, 4.0
 """Assumed: four in five of the objects in a current go with it. One is said to move once its own sightings agree."""
+_POORER = 16.0  # in variance. One sighting from where a find was circled has about a quarter of this
 PACE_MPS, _RECENT_S = 3.0, 5.0  # a run; and the longest between two messages on a mover, with some delay
 
 
@@ -100,6 +101,8 @@ class Object:
         return max(each.time for each in self.group or (self,))
 
     def fit(self, estimate: Estimate) -> Fit:
+        if self.unsettled and self.rested and self._is_too_poor_to_tell(self.rested, estimate):
+            return self.rested
         if self.unsettled or self.adrift > 0:
             return self.latest
         return better(self.standing, self.alone, estimate) or self.latest
@@ -191,7 +194,8 @@ class Object:
         self.ecef, covariance = self.fit(estimate).place(estimate)
         self.sigma_m, self.settled_under = math.sqrt(covariance.trace()), estimate
         self.moving = self.unsettled and (
-            self.rested is None or distance2(self.latest, self.rested, estimate) > _MOVED_SIGMAS2
+            self.rested is None
+            or (self.fit(estimate) is self.latest and distance2(self.latest, self.rested, estimate) > _MOVED_SIGMAS2)
         )
         before, self.guise = self.guise, (self.label, self.moving and (self.track_id or True))
         if self.published and (self.label != before[0] or (self.moving and self.guise != before)):
@@ -223,6 +227,11 @@ class Object:
     def is_at(self, other: "Object", estimate: Estimate) -> bool:
         near = math.dist(self.ecef, other.ecef) <= min(self.sigma_m, other.sigma_m)
         return near or distance2(self.fit(estimate), other.fit(estimate), estimate) < STRAY_SIGMAS2
+
+    def _is_too_poor_to_tell(self, rested: Fit, estimate: Estimate) -> bool:
+        """From far off, the sensors' errors alone give a post a speed."""
+        poorer = self.latest.own.trace() > _POORER * rested.place(estimate)[1].trace()
+        return poorer and distance2(self.latest, rested, estimate) <= STRAY_SIGMAS2
 
     def _odds_adrift(self, current: Current, estimate: Estimate) -> float:
         known = better(self.standing, self.alone, estimate)

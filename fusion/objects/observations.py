@@ -30,6 +30,7 @@ _LEAST_M = 0.05  # the point that is picked on an object moves as it is seen fro
 SIZE_M = 0.3
 """A find is an object and not a point: one sigma of the picked part about its middle, as for a person."""
 _PICKED_SHARE = 0.002  # of the range; another pass may pick a part that is a few pixels off, however far it is
+_ARC_SIGMAS2 = 9.0  # what lies further off is no error of angle
 _ANY_HEIGHT_M = 100.0
 _UNIT = np.eye(3)
 
@@ -226,11 +227,15 @@ def separation(a: Fit, b: Fit, estimate: Estimate) -> tuple[Array, Array]:
     shared = _drift_blocks(a.times, a.drifts, b.times, b.drifts, np.minimum(a.lasts_s, b.lasts_s), a.lasting_share)
     common = shared.sum(axis=(0, 1)) + a.ground[:, None] * b.ground
     covariance = a.bare + b.bare - common - common.T + by_constants @ estimate.covariance @ by_constants.T
+    own_m2 = covariance.trace()
     if a.ground.any() and b.ground.any():  # both were put on the ground, so their heights say nothing more
         covariance += a.origin[:, None] * (a.origin * (_ANY_HEIGHT_M**2 / a.origin.dot(a.origin)))
     range_m = min(a.range_m, b.range_m)
     picked_m2 = SIZE_M**2 + ((_PICKED_SHARE * range_m) ** 2 if range_m < math.inf else 0.0)
-    return a.origin - b.origin + by_constants @ estimate.mean, covariance + picked_m2 * _UNIT
+    offset = a.origin - b.origin + by_constants @ estimate.mean
+    # An error of angle moves a place along an arc, and 200 m of that at 4 km is 5 m nearer than a laser would allow.
+    bent_m = min(offset.dot(offset), _ARC_SIGMAS2 * own_m2) / (2 * max(a.range_m, b.range_m))
+    return offset, covariance + (picked_m2 + bent_m**2) * _UNIT
 
 
 def better(a: Fit | None, b: Fit | None, estimate: Estimate) -> Fit | None:
