@@ -21,9 +21,9 @@ from fusion.results import Sensor
 _AGES_S = np.array([0.0, 2.0, 4.0, 6.5, 10.0, 15.0, 22.0, 30.0, 40.0, 52.0, 68.0, 90.0, 120.0, 160.0])
 _FAULT_LOG_ODDS, _AGAIN_LOG_ODDS = -9.5, -4.5
 """Of a sound sensor going wrong at one onset, and of a faulty one changing again. docs/faults.md has the alarms."""
-_SUSPECT_S, _SUSPECT_M = 55.0, 0.4
-"""For the bounds, a creep that began the first so long ago is as likely as none. That widens a sound flight's by 3 %,
-and takes the slowest creep's first minute from 79 to 94 % inside. Less than the second is not worth adding.
+_SUSPECT_S, _SUSPECT_M = 130.0, 0.4
+"""For the bounds, a creep that began the first so long ago is as likely as none. That widens a sound flight's by 2 %,
+and takes the slowest creep's first minute from 79 to 92 % inside. Less than the second is not worth adding.
 """
 _OWN_LOG_ODDS, _OWN_M, _OWN_MPS = -3.0, 10.0, 0.8  # assumed: one landmark's box slips, or it sets off at a walk
 _RIVAL_LOG_ODDS = 3.0
@@ -91,7 +91,7 @@ class Diagnostician:
     def suspicion(self) -> Suspicion | None:
         """A slow creep does harm long before it can be named, so the bounds take every onset by its chance."""
         found, time = self._best(_CREEP), self._newest.pose.time
-        if not found or self._is_again(found.mode) or any(each.landmark.surveyed for each in self._newest.sightings):
+        if not found or any(each.landmark.surveyed for each in self._newest.sightings):
             return None
         ages, gains = time - self._onsets, self._gains[_CREEP]
         odds, crept = np.exp(gains.clip(max=100)) * ages / _SUSPECT_S, self._sizes[_CREEP][:, _RAMPS] * ages[:, None]
