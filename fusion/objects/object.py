@@ -189,13 +189,14 @@ class Object:
         self._repair(estimate)
         if estimate.current and self.time >= estimate.current.since:
             self.adrift = self._odds_adrift(estimate.current, estimate)
-        if estimate.repairs is None or self.fit(estimate).times[0] >= estimate.repairs.horizon:
-            self.doubt = doubt_of(self.fit(estimate), self.time, estimate)
-        self.ecef, covariance = self.fit(estimate).place(estimate)
+        fit = self.fit(estimate)
+        if estimate.repairs is None or fit.times[0] >= estimate.repairs.horizon:
+            self.doubt = doubt_of(fit, self.time, estimate)
+        self.ecef, covariance = fit.place(estimate)
         self.sigma_m, self.settled_under = math.sqrt(covariance.trace()), estimate
         self.moving = self.unsettled and (
             self.rested is None
-            or (self.fit(estimate) is self.latest and distance2(self.latest, self.rested, estimate) > _MOVED_SIGMAS2)
+            or (fit is self.latest and distance2(self.latest, self.rested, estimate) > _MOVED_SIGMAS2)
         )
         before, self.guise = self.guise, (self.label, self.moving and (self.track_id or True))
         if self.published and (self.label != before[0] or (self.moving and self.guise != before)):
