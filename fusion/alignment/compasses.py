@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from drivers.messages import Attitude
 from fusion.alignment.comparison import Reading
+from fusion.alignment.jumps import STEEPEST_DEG
 from fusion.alignment.witnesses import STEP_S, Key, Pair, Witnesses
 from fusion.geodesy.evaluate import RAD
 from fusion.geolocation.budget import YAW_DEG
@@ -17,7 +18,6 @@ _LAG_S = 1.5  # a damped compass at 1 Hz, dated by its arrival
 _DEVIATION_SIGMAS = 2.5  # of the poorer compass: 5° for a magnetic one, whose error is taken as 2°
 _LEAST_SIGMA_DEG = 1.0  # a ship's gyro and two GPS compasses part by up to 1.6° in a seaway
 _JUMP_DEG, _HARDEST_DEG_S2 = 4.0, 200.0  # a multirotor reaches its full rate of turn in about a second
-_STEEPEST_DEG = 60.0  # towards the vertical, a small error of tilt is a large one of yaw
 
 
 class _Heading(NamedTuple):
@@ -64,7 +64,7 @@ class Compasses(Witnesses[Attitude]):
 
     def _yaw_deg(self, key: Key, time: float) -> tuple[float, float] | None:
         """With the device's own error, or 0."""
-        if not (span := self._span(key, time)) or abs(span.first.pitch_deg or 0.0) > _STEEPEST_DEG:
+        if not (span := self._span(key, time)) or abs(span.first.pitch_deg or 0.0) > STEEPEST_DEG:
             return None
         first, second = span.first, span.second
         yaw_deg = (first.yaw_deg or 0.0) + span.weight * _turn(first.yaw_deg, second.yaw_deg)

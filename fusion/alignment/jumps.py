@@ -11,7 +11,7 @@ JUMPS_KEPT = 16
 OWNED_SIGMAS = 3.0  # a jump within this many of an instrument's stated error is one that it has owned up to
 _LEAST_DEG, _LONGEST_S = 3.0, 0.21  # between slower samples, a real turn can begin and end
 _TURN_SHARE = 3.0  # of the turn just before and after, by which uneven time stamps can stretch one step
-_STEEPEST_DEG = 60.0  # towards the vertical, a small error of tilt is a large one of yaw
+STEEPEST_DEG = 60.0  # towards the vertical, a small error of tilt is a large one of yaw
 
 
 class Jump(NamedTuple):
@@ -38,7 +38,7 @@ def heading_jumps(series: Series[Attitude], count: int, sigma_deg: float) -> lis
             times[index - 2 : index + 2],
         )
         before, step, after = (math.remainder(yaws[k + 1] - yaws[k], 360) for k in range(3))
-        if not (before and after) or third - second > _LONGEST_S or abs(new.pitch_deg or 0.0) > _STEEPEST_DEG:
+        if not (before and after) or third - second > _LONGEST_S or abs(new.pitch_deg or 0.0) > STEEPEST_DEG:
             continue
         stretch = max((third - second) / min(second - first, fourth - third), 1.0)
         stated_deg = max(sigma_deg, old.sigma_yaw_deg or 0.0, new.sigma_yaw_deg or 0.0)
