@@ -10,7 +10,7 @@ test: .venv/.dev tests/node_modules
 	$(BIN)/pytest -n 3 -m "not slow" $(ARGS)
 
 # Those over many seeds, and the long ones with real programs.
-test-slow: .venv/.dev tests/node_modules
+test-slow: .venv/.dev tests/node_modules .venv/counterparts/.installed
 	$(BIN)/pytest -n 3 -m slow $(ARGS)
 
 # The demo and its map, with each dependency at the lowest version that pyproject.toml allows.
@@ -37,6 +37,12 @@ $(BIN)/python:
 
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# Programs that the slow tests talk to. Their own pins stay out of our environment.
+.venv/counterparts/.installed: tests/counterparts.txt | .venv/.dev
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(@D)
+	$(BIN)/uv pip install --quiet --python $(@D) --requirement $<
 	touch $@
 
 # Norfair needs NumPy 1.

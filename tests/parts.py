@@ -22,12 +22,14 @@ from tests.scenes import toml
 ROOT = Path(__file__).parents[1]
 FUSION = [sys.executable, "-m", "fusion"]
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
+COUNTERPARTS = Path(sys.prefix, "counterparts/bin")
+"""The programs of tests/counterparts.txt, and the Python that has its libraries."""
 _ports = itertools.count(os.getpid() % 90 * 200)
 
 
 def program(name):
     """A missing program skips a test at a desk, and fails it in CI."""
-    if found := shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin"):
+    if found := shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:{COUNTERPARTS}"):
         return found
     return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
 
