@@ -1,8 +1,9 @@
 """Where a link leads."""
 
-import re
 from dataclasses import dataclass, field
 from urllib.parse import parse_qs, unquote, urlsplit
+
+from drivers.links.secrets import redact
 
 _DEFAULT_PORTS = {"tcp": None, "tls": None, "udp": None, "udpout": None, "mqtt": 1883, "mqtts": 8883}
 FORMS = (
@@ -28,11 +29,6 @@ class Address:
     def datagrams(self) -> bool:
         """Whether each delivery is a message of its own."""
         return self.scheme in ("udp", "udpout", "mqtt", "mqtts")
-
-
-def redact(url: str) -> str:
-    """A URL that is safe to show: whatever stands before its last "@" is left out."""
-    return re.sub(r"(?s)^(\w+://)?.*@", r"\1", url) if "://" in url or ":" in url.rpartition("@")[0] else url
 
 
 def parse_address(url: str) -> Address:

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from drivers.links.address import Address, parse_address, redact
+from drivers.links.address import Address, parse_address
+from drivers.links.secrets import redact
 
 
 class Credentials(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):

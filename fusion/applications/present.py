@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 
-from drivers.links.address import redact
 from drivers.links.broker import Credentials
+from drivers.links.secrets import redact
 from fusion.geodesy.algebra import Vec
 from fusion.mqtt.subscriber import listen
 from fusion.results import Fix, Platform, Refusal, Track

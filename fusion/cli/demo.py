@@ -12,8 +12,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from drivers.links.address import redact
 from drivers.links.broker import Credentials, parse_broker
+from drivers.links.secrets import redact
 from fusion.cli.common import say
 from fusion.cli.table import show_tracks
 from fusion.config.files import config_from_table

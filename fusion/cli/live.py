@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from msgspec.structs import replace
 
-from drivers.links.address import parse_address, redact
+from drivers.links.address import parse_address
+from drivers.links.secrets import redact
 from fusion.cli.common import (
     ConfigPath,
     HostOption,

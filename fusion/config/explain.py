@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from msgspec import inspect
 
-from drivers.links.address import redact
+from drivers.links.secrets import redact
 
 
 def explain(value: Any, cls: Any, key: str = "") -> str | None:

@@ -7,7 +7,8 @@ from typing import Any
 
 import msgspec
 
-from drivers.links.address import parse_address, redact
+from drivers.links.address import parse_address
+from drivers.links.secrets import redact
 from drivers.text import decode_text
 from fusion.config.schema import Config
 

@@ -6,8 +6,9 @@ import contextlib
 from msgspec.structs import replace
 
 from drivers.decoders import make_decoder
-from drivers.links.address import parse_address, redact
+from drivers.links.address import parse_address
 from drivers.links.link import Link
+from drivers.links.secrets import redact
 from drivers.messages import Problem
 from drivers.sniff import sniff
 from fusion.alignment.intake import Intake

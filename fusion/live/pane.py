@@ -12,7 +12,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from drivers.extras import require
-from drivers.links.address import redact
+from drivers.links.secrets import redact
 from drivers.messages import Observation
 from drivers.pictures.stream import Tap, live_frames
 from fusion.config import ConfigError

@@ -13,8 +13,9 @@ from pathlib import Path
 import msgspec
 
 from drivers.decoders import make_decoder
-from drivers.links.address import parse_address, redact
+from drivers.links.address import parse_address
 from drivers.links.link import Link
+from drivers.links.secrets import redact
 from drivers.messages import Observation
 from fusion.config import Config
 from fusion.exports.files import Format

@@ -12,7 +12,7 @@ import aiomqtt
 import msgspec
 
 from drivers.links import mqtt, retry
-from drivers.links.address import redact
+from drivers.links.secrets import redact
 from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Mqtt
 from fusion.mqtt import greeting

@@ -11,8 +11,8 @@ import aiomqtt
 import msgspec
 
 from drivers.links import mqtt, retry
-from drivers.links.address import redact
 from drivers.links.broker import Credentials, parse_broker
+from drivers.links.secrets import redact
 from fusion.config.schema import check_name
 from fusion.mqtt.topics import ROOT, parts_of, topic_of
 from fusion.results import Find, Fix, Lasting, Mark, Published, Removed, Search, Searched, Status, Track

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from drivers.links.address import parse_address, redact
+from drivers.links.address import parse_address
+from drivers.links.secrets import redact
 from drivers.logfile import LogFile, UnreadableLog
 from drivers.pictures.album import Album
 from drivers.tables import column_name, read_header

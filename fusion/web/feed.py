@@ -8,8 +8,8 @@ import aiomqtt
 import msgspec
 
 from drivers.links import mqtt
-from drivers.links.address import redact
 from drivers.links.broker import Credentials
+from drivers.links.secrets import redact
 from fusion.mqtt.subscriber import listen
 from fusion.mqtt.topics import topic_of
 from fusion.results import Mark
