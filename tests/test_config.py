@@ -3,6 +3,7 @@ import codecs
 import pytest
 
 from fusion import ConfigError, load_config
+from fusion.config import schema
 from tests.parts import ROOT
 
 GOOD = '[source.gps]\nurl = "tcp://127.0.0.1:5000"\nprotocol = "nmea"\n[camera.eoir]\nsize_px = [1920, 1080]\n'
@@ -79,3 +80,14 @@ def test_a_lens_centre_outside_the_image_is_refused(tmp_path):
     (tmp_path / "c.toml").write_text("[camera.c]\nsize_px = [640, 512]\nfocal_px = [900, 900]\ncentre_px = [960, 540]")
     with pytest.raises(ConfigError, match="lies outside the 640 × 512 image"):
         load_config(tmp_path / "c.toml")
+
+
+def test_positional_arguments_may_have_the_order_of_either_release():
+    head = schema.Platform(), {}, {}, schema.Errors(), schema.Timing(), schema.Tracking()
+    search, limits, terrain = schema.Search(shots=False), schema.Limits(tracks=5), schema.Terrain(surface_msl_m=3.0)
+    mqtt, record, cot = schema.Mqtt(url="mqtt://a"), schema.Record("b"), schema.Cot(url="udp://127.0.0.1:1")
+    whole = schema.Config(limits=limits, terrain=terrain, mqtt=mqtt, record=record, cot=cot)
+    assert schema.Config(*head, limits, terrain, mqtt, record, cot) == whole
+    assert schema.Config(*head, limits, terrain, mqtt, cot=cot, record=record) == whole
+    assert schema.Config(*head, limits, None, mqtt) == schema.Config(limits=limits, mqtt=mqtt)
+    assert schema.Config(*head, search, limits, terrain) == schema.Config(search=search, limits=limits, terrain=terrain)

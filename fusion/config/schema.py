@@ -4,6 +4,7 @@ import re
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
+from msgspec.structs import force_setattr
 
 from drivers.decoders.base import Settings
 from drivers.decoders.csv_mapping import check_mapping
@@ -326,8 +327,18 @@ class Config(_Section, frozen=True):
         return {key: broker for key, broker in (("mqtt", self.mqtt), ("base", self.base)) if broker}
 
     def __post_init__(self) -> None:
+        if isinstance(self.search, Limits):
+            self._sort_by_type()
         for name in (*self.source, *self.camera):
             check_name(name)
         for name, source in self.source.items():
             if source.camera is not None and source.camera not in self.camera:
                 raise ValueError(f"source.{name}.camera is {source.camera!r}; the cameras are {list(self.camera)}")
+
+    def _sort_by_type(self) -> None:
+        """Positional arguments may leave `search` out, and go on with `limits`."""
+        kinds = {"search": Search, "limits": Limits, "terrain": Terrain, "mqtt": Mqtt, "record": Record, "cot": Cot}
+        given = [getattr(self, key) for key in kinds]
+        for key, kind in kinds.items():
+            usual = Search() if kind is Search else None
+            force_setattr(self, key, next((each for each in given if isinstance(each, kind)), usual))
