@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from drivers.decoders.lines import MAX_LINE_BYTES, read_time
+from drivers.decoders.lines import MAX_LINE_BYTES
 from drivers.decoders.mavlink import frame_length
+from drivers.fields import read_time
 from drivers.messages import LATEST_TIME_S, Problem
 from drivers.sniff import Format, describe, sniff, split_stamp
 from drivers.text import Damaged, read_chunks

@@ -4,11 +4,14 @@
 is the device's own one-sigma error.
 """
 
-from typing import Annotated, Literal, TypeAlias
+import contextlib
+from typing import Annotated, Any, Literal, TypeAlias
 
 from msgspec import Meta, Struct
+from msgspec.structs import force_setattr
 
 LATEST_TIME_S = 1e10  # the year 2286; a larger number is milliseconds or worse
+_NOT_GIVEN = float("nan")  # told from any other NaN by its identity
 
 Time = Annotated[float, Meta(ge=0, le=LATEST_TIME_S)]
 Angle = Annotated[float, Meta(ge=-360, le=360)]
@@ -91,8 +94,8 @@ class Joint(_Message, frozen=True):
 class Observation(_Message, frozen=True):
     """Something seen at a pixel."""
 
-    x_px: Coordinate
-    y_px: Coordinate
+    x_px: Coordinate = _NOT_GIVEN
+    y_px: Coordinate = _NOT_GIVEN
     range_m: float | None = None
     time: Time | None = None
     camera: Text | None = None
@@ -104,12 +107,20 @@ class Observation(_Message, frozen=True):
     marked: bool = False
     """A person's own click, which needs no confirmation."""
     box_px: tuple[Coordinate, Coordinate, Coordinate, Coordinate] | None = None
-    """Left, top, right and bottom. In JSON and CSV it stands for `x_px` and `y_px`, which are then its middle."""
+    """Left, top, right and bottom. It may stand for `x_px` and `y_px`, which are then its middle."""
     frame: Annotated[int, Meta(ge=0, le=2**40)] | None = None
     file: Text | None = None
     """In a replay, a video's frame from 0, or a photo's name, stands for the time."""
     image_aspect: Annotated[float, Meta(ge=0.01, le=100)] | None = None
     """Width over height. With `unit_image` and no configured size, it gives a vertical field that is not reported."""
+
+    def __post_init__(self) -> None:
+        if self.x_px is _NOT_GIVEN and self.box_px is not None:
+            left, top, right, bottom = read_box(self.box_px)
+            force_setattr(self, "x_px", (left + right) / 2)
+            force_setattr(self, "y_px", (top + bottom) / 2)
+        elif self.x_px is _NOT_GIVEN or self.y_px is _NOT_GIVEN:
+            raise TypeError(f"missing field {'x_px' if self.x_px is _NOT_GIVEN else 'y_px'}")
 
 
 class Range(_Message, frozen=True):
@@ -148,6 +159,15 @@ class Problem(Struct, frozen=True, gc=False):
 def unused(cause: str, about: Part | None = None) -> Problem:
     """They are counted by their cause, so it must hold no value that changes."""
     return Problem("unused", cause, about=about)
+
+
+def read_box(box: Any) -> tuple[float, float, float, float]:
+    """Raises ValueError."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        left, top, right, bottom = map(float, box[0] if len(box) == 1 else box)  # a detector's array of one row
+        if left <= right and top <= bottom:
+            return left, top, right, bottom
+    raise ValueError(f"box_px is {str(box)[:60]}; it must be [left, top, right, bottom]")
 
 
 def share_of(confidence: float) -> float:

@@ -6,13 +6,13 @@ from typing import Literal
 
 from drivers.decoders.ardupilot import MARK as ARDUPILOT_MARK
 from drivers.decoders.csv_mapping import known_mapping
-from drivers.decoders.lines import FIELDS, TYPES
 from drivers.decoders.mavlink import frame_length
 from drivers.decoders.nmea.framer import TSS1
 from drivers.decoders.siyi import START as SIYI_START
 from drivers.decoders.srt import CUE
 from drivers.decoders.st0601 import KEY
 from drivers.decoders.transport import is_transport_stream
+from drivers.fields import FIELDS, TYPES
 from drivers.tables import read_header
 
 _MOMENT = rb"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[+-]\d\d:?\d\d)?|\d{9,19}(?:\.\d+)?)"

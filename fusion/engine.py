@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from drivers.messages import Message
+from drivers.messages import LATEST_TIME_S, Message
 from fusion.adjustment.adjuster import Adjuster
 from fusion.adjustment.learned import Learned, Moment
 from fusion.alignment.aligner import Aligner, Batches
@@ -155,11 +155,11 @@ class Engine:
 
     def feed(self, arrival: float, source: str, data: bytes, datagram: bool | None = None) -> list[Result]:
         """Live: take a source's bytes. No bytes means that its link was cut."""
-        return results_of(self.feeding(arrival, source, data, datagram))
+        return results_of(self.feeding(_seconds("arrival", arrival), source, data, datagram))
 
     def put(self, arrival: float, *messages: Message, source: str = "program") -> list[Result]:
-        """Live: take typed messages. The source need not be in the config."""
-        return results_of(self.putting(arrival, source, messages))
+        """Live: take typed messages, with the checks of the `json` protocol. The source need not be in the config."""
+        return results_of(self.putting(_seconds("arrival", arrival), source, messages))
 
     def click(self, frame: Frame) -> list[Result]:
         """A person's sighting in a frame that is long past. It makes a find, and leaves the tracks alone."""
@@ -174,7 +174,7 @@ class Engine:
 
     def advance(self, now: float) -> list[Result]:
         """Live: let time pass. It need be called only at `next_deadline`."""
-        return results_of(self.advancing(now))
+        return results_of(self.advancing(now if now == math.inf else _seconds("now", now)))
 
     def next_deadline(self) -> float:
         """The next arrival time at which there is something to do even if nothing comes."""
@@ -412,6 +412,12 @@ class Engine:
             elif type(result) is Removed:
                 self._author.document.put(result)
         return step
+
+
+def _seconds(name: str, value: float) -> float:
+    if not abs(value) <= LATEST_TIME_S:
+        raise ValueError(f"{name} is {value}; it must be seconds, as time.monotonic() or time.time() gives them")
+    return float(value)
 
 
 def results_of(steps: Iterable[Step]) -> list[Result]:

@@ -3,7 +3,7 @@
 import math
 from collections import abc
 
-from drivers.decoders.lines import FIELDS, read_time
+from drivers.fields import FIELDS, read_time
 from drivers.tables import column_name
 
 ELAPSED = "elapsed"

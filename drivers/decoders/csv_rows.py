@@ -5,7 +5,8 @@ import re
 
 from drivers.decoders.base import Settings
 from drivers.decoders.csv_mapping import ELAPSED, Mapping, known_mapping
-from drivers.decoders.lines import FIELDS, LineDecoder
+from drivers.decoders.lines import LineDecoder
+from drivers.fields import FIELDS
 from drivers.messages import Event, Position, Problem
 from drivers.tables import column_name, plain_number, read_header
 from drivers.text import decode_legacy

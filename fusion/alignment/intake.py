@@ -11,6 +11,7 @@ from typing import Any, cast
 
 from drivers.decoders import make_decoder
 from drivers.decoders.base import Decoder, TimeBasis
+from drivers.fields import checked
 from drivers.messages import Attitude, ClockReading, Event, Message, Observation, Position, Problem, Range
 from drivers.times import GPS_EPOCH_S, ClockOffset
 from fusion.alignment.clock import SensorClock
@@ -126,8 +127,8 @@ class Intake:
         return entries
 
     def take(self, arrival: float, messages: Sequence[Message]) -> list[Entry]:
-        """Typed messages, which need no decoding."""
-        return self._stamp(list(messages), arrival)
+        """Typed messages, which need no decoding, but the same checks."""
+        return self._stamp(list(map(checked, messages)), arrival)
 
     def release(self, now: float) -> list[Entry]:
         self.release_at = math.inf

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
-from drivers.messages import Attitude, Gimbal, Message, Observation, Position
+from drivers.fields import checked, plain
+from drivers.messages import Attitude, Gimbal, Message, Observation, Position, Problem
 from fusion.config.files import config_from_table
 from fusion.engine import Engine
 from fusion.results import Fix, Refusal, Rejected
@@ -46,9 +45,10 @@ def locate(
     if attitude_deg is not None:
         yaw_deg, pitch_deg, roll_deg = map(float, attitude_deg)
         messages.insert(0, Attitude(yaw_deg, pitch_deg, roll_deg, 0.0))
-    for message in messages:  # making a message does not check its ranges
-        msgspec.convert(msgspec.to_builtins(message), type(message))
-    engine = Engine(config_from_table(table, "locate"))
+    for event in map(checked, messages):
+        if isinstance(event, Problem):
+            raise ValueError(event.cause)
+    engine = Engine(config_from_table(plain(table), "locate"))
     answer = next(each for each in engine.put(0.0, *messages) + engine.close() if isinstance(each, Fix | Rejected))
     if isinstance(answer, Rejected):
         raise Refusal(answer.reason, answer.detail)

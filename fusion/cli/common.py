@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from drivers.decoders.lines import read_time
+from drivers.fields import read_time
 from drivers.links.broker import Credentials, parse_broker
 from fusion.config import ConfigError
 from fusion.logs import printable

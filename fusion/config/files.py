@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from drivers.fields import plain
 from drivers.links.address import parse_address
 from drivers.links.secrets import redact
 from drivers.text import decode_text
@@ -70,7 +71,7 @@ def config_from_table(table: dict[str, Any], origin: str) -> Config:
 
 def make_config(**sections: Any) -> Config:
     """From the tables that a config file has, as dicts. Raises ConfigError."""
-    return config_from_table(sections, "the config")
+    return config_from_table(plain(sections), "the config")
 
 
 def public_table(config: Config) -> dict[str, Any]:
