@@ -284,7 +284,7 @@ class Record(_Section, frozen=True):
             raise ValueError(f"file_mb ({self.file_mb:g}) must not be above total_mb ({self.total_mb:g})")
 
 
-class Cot(Credentials, frozen=True, kw_only=True):
+class Cot(Credentials, frozen=True):
     url: str
     interval_s: Size = 1.0
     vehicle_type: Annotated[str, Meta(pattern=r"^a(-\w)+$")] = "a-f-G"
