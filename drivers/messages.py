@@ -49,6 +49,8 @@ class Position(_Message, frozen=True):
     north_mps: Speed | None = None
     east_mps: Speed | None = None
     """The device's own velocity over the ground. It serves only to check the positions."""
+    barometric: bool = False
+    """The height is a guess at the take-off's plus `above_takeoff_m`. A terrain then knows the take-off's better."""
 
 
 class Attitude(_Message, frozen=True):
@@ -80,6 +82,8 @@ class Gimbal(_Message, frozen=True):
     """Set by protocols that fix their own frame; it overrides the camera's `gimbal` setting."""
     fixed_fov: bool = False
     """The field of view is the one at 1× zoom, and gives way to any report of the real one."""
+    sigma_az_deg: Sigma | None = None
+    """Of an azimuth from north that another instrument contradicts. It lasts, and comes on top of the usual error."""
 
 
 class Joint(_Message, frozen=True):
@@ -113,6 +117,8 @@ class Observation(_Message, frozen=True):
     """In a replay, a video's frame from 0, or a photo's name, stands for the time."""
     image_aspect: Annotated[float, Meta(ge=0.01, le=100)] | None = None
     """Width over height. With `unit_image` and no configured size, it gives a vertical field that is not reported."""
+    picture: Text | None = None
+    """The fingerprint of the photo or video that a click was made on, which holds when that is moved or renamed."""
 
     def __post_init__(self) -> None:
         if self.x_px is _NOT_GIVEN and self.box_px is not None:
@@ -135,6 +141,8 @@ class Range(_Message, frozen=True):
     why_none: Text | None = None
     gives_ground: bool = False
     """Where nothing better is known, the rest of its frame is taken to be level with what it hit."""
+    unaimed: bool = False
+    """Nobody chose the spot, as in a mapping flight. It gives a fix, and no find."""
 
 
 class ClockReading(Struct, frozen=True, gc=False):
