@@ -14,6 +14,7 @@ PROTOCOLS = {
     "ardupilot": "drivers.decoders.ardupilot:ArdupilotDecoder",
     "srt": "drivers.decoders.srt:SrtDecoder",
     "siyi": "drivers.decoders.siyi:SiyiDecoder",
+    "gpsd": "drivers.decoders.gpsd:GpsdDecoder",
 }
 
 

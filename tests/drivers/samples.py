@@ -204,3 +204,30 @@ def subtitles(count=3, angles="[gb_yaw: 90.0 gb_pitch: -45.0 gb_roll: 0.0]"):
 
 
 STREAMS["srt"] = "srt", subtitles()
+
+
+def report(kind, second=None, device="/dev/ttyACM0", **fields):
+    """A line of gpsd's, at a second after noon. Fields that are None are left out."""
+    time = None if second is None else f"2026-03-14T12:00:{second:06.3f}Z"
+    fields = {"class": kind, "device": device, "time": time} | fields
+    return json.dumps({k: v for k, v in fields.items() if v is not None}, separators=(",", ":")).encode() + b"\r\n"
+
+
+def tpv(second=0, **changes):
+    fix = {"mode": 3, "lat": 47.5, "lon": 11.25, "altHAE": 789.0, "altMSL": 820.0, "alt": 820.0, "eph": 19.0}
+    return report("TPV", second, **fix | changes)
+
+
+GPSD_GREETING = report("VERSION", device=None, release="3.22", rev="3.22", proto_major=3, proto_minor=14)
+STREAMS["gpsd"] = (
+    "gpsd",
+    GPSD_GREETING
+    + report("DEVICES", device=None, devices=[{"class": "DEVICE", "path": "/dev/ttyACM0"}])
+    + report("SKY", hdop=1.0, uSat=9, satellites=[{"PRN": 5, "used": True}])
+    + tpv(0)
+    + tpv(0, speed=2.0, track=30.0)
+    + report("GST", 0, lat=0.3, lon=0.4, alt=0.9)
+    + report("ATT", 0, heading=10.5, pitch=-2.5, roll=1.5)
+    + tpv(1, status=2)
+    + tpv(2, status=5, epx=8.0, epy=9.0, epv=20.0),
+)
