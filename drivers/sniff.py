@@ -16,8 +16,12 @@ from drivers.fields import FIELDS, TYPES
 from drivers.tables import read_header
 
 _MOMENT = rb"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[+-]\d\d:?\d\d)?|\d{9,19}(?:\.\d+)?)"
+_LOCAL_TIME = rb"(?:\d{4}-\d\d-\d\d \d\d:\d\d:\d\d (?=\d{10}\.\d{6}: ))?"  # gpspipe -uu puts it before the seconds
 STAMP = re.compile(
-    rb'[ \t]*[\["]?' + _MOMENT + rb'[]"]?(?:[,;\t][\w .-]{0,24}){0,3}?[ \t,;:"]*(?=[$!{\\]|(?<=:)[0-9A-Fa-f]{6} )'
+    rb'[ \t]*[\["]?'
+    + _LOCAL_TIME
+    + _MOMENT
+    + rb'[]"]?(?:[,;\t][\w .-]{0,24}){0,3}?[ \t,;:"]*(?=[$!{\\]|(?<=:)[0-9A-Fa-f]{6} )'
 )
 """A host's time stamp before a line, and any short fields that Signal K or a voyage recorder puts between."""
 _INNER_STAMPS = re.compile(rb"\\(?:[^\\]*,)?c:(\d{9,19})[^\\]*\\|NMEA,\$.*,(\d{13})\s*$")
@@ -26,6 +30,7 @@ _INNER_STAMPS = re.compile(rb"\\(?:[^\\]*,)?c:(\d{9,19})[^\\]*\\|NMEA,\$.*,(\d{1
 _SENTENCE = re.compile(rb"\$[A-Z][A-Z0-9]{3,9},[ -~]{2}|" + TSS1.removeprefix(rb"(?<![ -~])"))
 _OBJECT = re.compile(rb'(?i)\{.*"type"\s*:')
 _OURS = re.compile(rb'(?i)"type"\s*:\s*"\s*(%s)' % "|".join(TYPES).encode())
+_GPSD = re.compile(rb'\{.*"class"\s*:\s*"(VERSION|DEVICES?|WATCH|TPV|SKY|GST|ATT)"')
 _OTHER_FORMATS = [
     (rb"\x89PNG|\xff\xd8\xff|II\*\x00|MM\x00\*|GIF8", "an image"),
     (rb"PK\x03\x04", "a ZIP archive or an Excel workbook; unpack it, or save the sheet as CSV"),
@@ -64,6 +69,8 @@ def sniff(head: bytes) -> Format | None:
         else None
     )
     objects, ours, sentences = (sum(bool(each.search(line)) for line in lines) for each in (_OBJECT, _OURS, _SENTENCE))
+    if not (ours or sentences) and any(map(_GPSD.search, lines)):  # `gpspipe -r` begins its NMEA with reports too
+        return Format("gpsd", stamps)
     if objects and ours >= sentences and not re.match(rb"\s*\[\s*\{", head):
         return Format("json", stamps)
     tops = [line.decode(errors="replace") for line in head.splitlines()[:20] if len(line) < 8192]

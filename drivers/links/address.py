@@ -1,13 +1,16 @@
 """Where a link leads."""
 
+import re
 from dataclasses import dataclass, field
 from urllib.parse import parse_qs, unquote, urlsplit
 
 from drivers.links.secrets import redact
 
-_DEFAULT_PORTS = {"tcp": None, "tls": None, "udp": None, "udpout": None, "mqtt": 1883, "mqtts": 8883}
+GPSD_PORT = 2947
+_DEFAULT_PORTS = {"tcp": None, "tls": None, "udp": None, "udpout": None, "mqtt": 1883, "mqtts": 8883, "gpsd": GPSD_PORT}
 FORMS = (
-    "serial://DEVICE?baud=RATE, tcp://HOST:PORT, udp://HOST:PORT, udpout://HOST:PORT, mqtt://HOST:PORT/TOPIC or a file"
+    "serial://DEVICE?baud=RATE, tcp://HOST:PORT, udp://HOST:PORT, udpout://HOST:PORT, mqtt://HOST:PORT/TOPIC, "
+    "gpsd://HOST:PORT or a file"
 )
 
 
@@ -41,6 +44,8 @@ def parse_address(url: str) -> Address:
         return _serial(rest)
     if scheme not in _DEFAULT_PORTS:
         raise ValueError(f"{scheme}:// is no kind of link; write {FORMS}")
+    if scheme == "gpsd":  # its own clients write HOST:PORT:DEVICE and HOST::DEVICE
+        url = "gpsd://" + re.sub(r"^((?:\[[^]]*\]|[^:/]*):\d*):/?", r"\1/", rest)
     try:
         parts = urlsplit(url, allow_fragments=False)
         port = _DEFAULT_PORTS[scheme] if parts.port is None else parts.port
@@ -52,9 +57,10 @@ def parse_address(url: str) -> Address:
         raise ValueError(f"{redact(url)}: percent-encode the password, or give it with password_env")
     username, password = (None if text is None else unquote(text) for text in (parts.username, parts.password))
     interface = parse_qs(parts.query).get("interface", [""])[0]
-    return Address(
-        scheme, unquote(parts.path[1:]), parts.hostname or "127.0.0.1", port, 0, username, password, interface
-    )
+    path = unquote(parts.path[1:])
+    if scheme == "gpsd" and path and "://" not in path:  # gpsd names a network device by its URL
+        path = "/" + path.lstrip("/")
+    return Address(scheme, path, parts.hostname or "127.0.0.1", port, 0, username, password, interface)
 
 
 def _serial(rest: str) -> Address:

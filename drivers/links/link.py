@@ -1,4 +1,4 @@
-"""Serial, TCP, TLS, UDP and MQTT links that reconnect by themselves."""
+"""Serial, TCP, TLS, UDP, MQTT and gpsd links that reconnect by themselves."""
 
 import asyncio
 import contextlib
@@ -18,6 +18,7 @@ CONNECT_S = 5.0
 MAX_UNSENT_BYTES = 65_536
 _ASK_S = 0.1
 _MOST_AT_ONCE = 256
+_GPSD_GREETING = b'{"class":"VERSION","release":'
 
 
 class Link:
@@ -44,6 +45,7 @@ class Link:
         self._credentials, self._requests = credentials or Credentials(), requests
         self._asker = asker
         self._open_link: tuple[Any, _Receiver] | None = None
+        self._asks_gpsd = False
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -59,6 +61,7 @@ class Link:
         if self._open_link is None:
             return False
         transport, receiver = self._open_link
+        self._asks_gpsd |= data.startswith(b"?")
         if transport.get_write_buffer_size() > MAX_UNSENT_BYTES or (self.address.scheme == "udp" and not receiver.peer):
             return False
         if self.address.datagrams:
@@ -70,6 +73,8 @@ class Link:
     def _cause(self, error: Exception) -> str:
         if self.address.scheme == "serial" and getattr(error, "errno", None) in (errno.EAGAIN, errno.EBUSY):
             return "the port is in use by another program, such as a fusion run"
+        if self.address.scheme == "gpsd" and isinstance(error, ConnectionRefusedError):
+            return "gpsd is not running there, or listens only to its own computer"
         renumbered = self.address.path.startswith(("/dev/ttyUSB", "/dev/ttyACM"))
         return retry.describe(error) + "; a name under /dev/serial/by-id survives replugging" * renumbered
 
@@ -90,6 +95,7 @@ class Link:
         askers += [asyncio.create_task(self._converse(self._asker))] if self._asker else []
         try:
             self._on_state(None)
+            askers += [asyncio.create_task(self._notice_gpsd(receiver))] if self.address.scheme == "tcp" else []
             cause = await receiver.lost
         finally:
             self._open_link = None
@@ -105,7 +111,7 @@ class Link:
             transport, _ = await create_serial_connection(
                 loop, lambda: receiver, address.path, baudrate=address.baud, exclusive=True
             )
-        elif address.scheme in ("tcp", "tls"):
+        elif address.scheme in ("tcp", "tls", "gpsd"):
             context = mqtt.tls_context(self._credentials) if address.scheme == "tls" else None
             name = self._credentials.server_name if context else None
             transport, _ = await loop.create_connection(
@@ -121,6 +127,12 @@ class Link:
         assert self._asker
         self._on_data(data)
         self._asker.hear(data)
+
+    async def _notice_gpsd(self, receiver: "_Receiver") -> None:
+        """It greets each client, and then says nothing until it is asked."""
+        if (await receiver.greeting).startswith(_GPSD_GREETING) and not self._asks_gpsd:
+            host = f"[{self.address.host}]" if ":" in self.address.host else self.address.host
+            self._on_state(f'this is gpsd; write url = "gpsd://{host}:{self.address.port}", with no protocol')
 
     async def _converse(self, asker: Asker) -> None:
         while True:
@@ -142,8 +154,11 @@ class _Receiver(asyncio.Protocol, asyncio.DatagramProtocol):
         self.peer: Any = None
         self.socket: socket.socket | None = None
         self.lost: asyncio.Future[Exception | None] = asyncio.get_running_loop().create_future()
+        self.greeting: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
 
     def data_received(self, data: bytes) -> None:
+        if not self.greeting.done():
+            self.greeting.set_result(data[:100])
         self._on_data(data)
 
     def datagram_received(self, data: bytes, addr: Any) -> None:

@@ -8,7 +8,7 @@ from msgspec.structs import force_setattr
 
 from drivers.decoders.base import Settings
 from drivers.decoders.csv_mapping import check_mapping
-from drivers.links.address import parse_address
+from drivers.links.address import GPSD_PORT, Address, parse_address
 from drivers.links.broker import Credentials, parse_broker
 from drivers.messages import Fov, Height
 from fusion.geodesy.algebra import ZERO
@@ -32,10 +32,8 @@ _ONLY_FOR: dict[str, tuple[str, ...]] = {
         ("mavlink",): ("system_id", "rangefinder_id", "camera_id", "silent"),
         ("klv",): ("klv_pid", "klv_segment", "klv_detections"),
         ("csv",): ("columns", "units"),
-        ("nmea",): (
-            *("altitude", "declination_deg", "vectornav_yaw", "pashr_vendor", "tss1_roll"),
-            *("pitch_sign", "roll_sign", "missing_tilt_deg"),
-        ),
+        ("nmea",): ("vectornav_yaw", "pashr_vendor", "tss1_roll"),
+        ("nmea", "gpsd"): ("altitude", "declination_deg", "pitch_sign", "roll_sign", "missing_tilt_deg"),
     }.items()
     for key in keys
 }
@@ -70,11 +68,12 @@ class Platform(_Section, frozen=True):
 
 class Source(Settings, frozen=True, kw_only=True):
     url: str
-    protocol: Literal["nmea", "json", "csv", "klv", "mavlink", "ardupilot", "srt", "siyi"] | None = None
+    protocol: Literal["nmea", "json", "csv", "klv", "mavlink", "ardupilot", "srt", "siyi", "gpsd"] | None = None
     time_offset_s: Annotated[float, Meta(ge=-1e10, le=1e10)] = 0.0
     camera: str | None = None
     antenna_m: Triple | None = None
     login: Credentials | None = None
+    device: str | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -83,17 +82,31 @@ class Source(Settings, frozen=True, kw_only=True):
             raise ValueError(f"url: {error}") from None
         if address.scheme.startswith("mqtt") and not address.path:
             raise ValueError("url needs a topic, as in mqtt://localhost:1883/sensors/eoir")
+        if address.scheme == "gpsd":
+            self._settle_gpsd(address)
+        if address.scheme == "tcp" and address.port == GPSD_PORT and self.protocol is None:
+            raise ValueError("url has gpsd's port; write gpsd:// in place of tcp://, and it needs no protocol")
         if address.scheme != "file" and self.protocol is None:
             raise ValueError('protocol is missing; add protocol = "nmea", "json", "csv", "klv", "mavlink" or "siyi"')
+        if self.device is not None and address.scheme != "file" and self.protocol != "gpsd":
+            raise ValueError(f"device applies to gpsd only, and this source is {self.protocol}; remove it")
         self.check_settings(self.protocol)
         check_mapping(self.columns or {}, self.units or {})
+
+    def _settle_gpsd(self, address: Address) -> None:
+        """Whatever the receiver speaks, gpsd speaks its own. The device outlasts the url, which a replay replaces."""
+        if address.path and self.device not in (None, address.path):
+            raise ValueError(f"url names the device {address.path}, and device is {self.device!r}; keep one")
+        force_setattr(self, "protocol", "gpsd")
+        force_setattr(self, "device", address.path or self.device)
 
     def check_settings(self, protocol: str | None) -> None:
         """A setting that its decoder does not read would leave a sign or a height wrong in silence."""
         usual = Settings()
         for key, own in _ONLY_FOR.items():
             if protocol not in (None, *own) and getattr(self, key) != getattr(usual, key):
-                raise ValueError(f"{key} applies to {' and '.join(own)} only, and this source is {protocol}; remove it")
+                where = "nmea only, direct or through gpsd" if "gpsd" in own else f"{' and '.join(own)} only"
+                raise ValueError(f"{key} applies to {where}, and this source is {protocol}; remove it")
 
 
 class ChainLink(_Section, frozen=True):
