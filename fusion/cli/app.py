@@ -11,7 +11,7 @@ _COMMANDS = {
     "replay": "replay:replay",
     "watch": "subscribe:watch",
     "fleet": "fleet:fleet",
-    "batch": "fleet:batch",
+    "batch": "batch:batch",
     "check": "live:check",
     "clear": "live:clear",
     "calibrate": "calibrate:calibrate",
