@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import math
+import time
 from collections import deque
 from collections.abc import AsyncIterator
 
@@ -11,11 +12,11 @@ from drivers.links.link import Link
 from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Cot
 from fusion.exports import cot_events
-from fusion.results import Find, Footprint, Platform, Removed, Result, Track
+from fusion.exports.cot_markers import Markers
+from fusion.results import Find, Footprint, Platform, Removed, Result, Search, Track
 
 log = logging.getLogger("fusion")
 
-MAX_OWED = 20_000
 _TICK_S, _PER_TICK = 0.05, 20  # markers after an outage: 5,000 take 13 s, and do not overrun a datagram socket
 _REPEAT_S = 60.0  # a datagram may be lost, and a TAK that starts later has heard nothing
 
@@ -24,17 +25,18 @@ class CotSender:
     """Markers wait for the link, and are all sent anew when it opens. Other events are then counted and dropped."""
 
     def __init__(self, config: Cot) -> None:
-        self.lost = 0
         self.opened = asyncio.Event()
-        self._config, self._now = config, 0.0
+        self._config, self._now, self._dropped = config, 0.0, 0
+        self._markers = Markers()
         url = config.url.replace("udp://", "udpout://", 1)
-        self._link = Link(url, lambda data: None, self._on_state, credentials=config)
+        self._link = Link(url, self._markers.hear, self._on_state, credentials=config)
         self._sent: dict[tuple[str, str], float] = {}
         self._views: dict[str, Footprint] = {}
-        self._finds: dict[str, Find] = {}
-        self._owed: dict[str, str] = {}
-        """The platform of each find whose marker, or its deletion, is still to be sent."""
-        self._round: deque[str] = deque()
+        self._round: deque[tuple[str, str]] = deque()
+
+    @property
+    def lost(self) -> int:
+        return self._dropped + self._markers.lost
 
     def put(self, result: Result) -> None:
         patience_s = self._config.interval_s
@@ -57,16 +59,17 @@ class CotSender:
                 self._send(cot_events.footprint_event(result, patience_s))
         elif isinstance(result, Find):
             self._now = max(self._now, result.updated)
-            self._owe(result.platform, result.find_id, result)
-        elif isinstance(result, Removed) and result.kind == "find":
-            self._owe(result.platform, result.key, None)
+            self._markers.put(result)
+        elif isinstance(result, Search) or (isinstance(result, Removed) and result.kind == "find"):
+            self._now = max(self._now, result.time)
+            self._markers.put(result)
 
     @contextlib.asynccontextmanager
     async def running(self, tasks: Supervisor) -> AsyncIterator[None]:
         jobs = [tasks.start("Cursor-on-Target", job) for job in (self._link.run, self._keep_marking)]
         try:
             yield
-            while self._owed and self._pay():
+            while self._markers.owed and self._pay():
                 await asyncio.sleep(_TICK_S)
         finally:
             for task in jobs:
@@ -74,36 +77,21 @@ class CotSender:
             await asyncio.wait(jobs)
             await asyncio.sleep(0)  # closing sends what is buffered
 
-    def _is_due(self, kind: str, key: str, time: float, interval_s: float) -> bool:
-        if 0 <= time - self._sent.get((kind, key), -math.inf) < interval_s - 1e-6:
+    def _is_due(self, kind: str, key: str, moment: float, interval_s: float) -> bool:
+        if 0 <= moment - self._sent.get((kind, key), -math.inf) < interval_s - 1e-6:
             return False
-        self._sent[kind, key] = time
+        self._sent[kind, key] = moment
         return True
 
     def _send(self, event: bytes) -> None:
-        self.lost += not self._link.send(event)
-
-    def _owe(self, platform: str, find_id: str, find: Find | None) -> None:
-        if find and find.state != "merged" and find.verdict != "dismissed":
-            self._finds[find_id] = find
-        else:
-            self._finds.pop(find_id, None)
-        self._owed[find_id] = platform
-        if len(self._owed) > MAX_OWED:
-            del self._owed[next(iter(self._owed))]
-            self.lost += 1
+        self._dropped += not self._link.send(event)
 
     def _pay(self) -> bool:
         """False if the link took nothing."""
-        for count, (find_id, platform) in enumerate(list(self._owed.items())[:_PER_TICK]):
-            find = self._finds.get(find_id)
-            event = (
-                cot_events.find_event(find, self._now) if find else cot_events.deletion(platform, find_id, self._now)
-            )
-            if not self._link.send(event):
-                return count > 0
-            del self._owed[find_id]
-        return True
+        count = 0
+        while count < _PER_TICK and (sent := self._markers.send_next(self._link.send, self._now, time.time())):
+            count += sent
+        return count > 0
 
     async def _keep_marking(self) -> None:
         loop = asyncio.get_running_loop()
@@ -111,14 +99,14 @@ class CotSender:
         while True:
             await asyncio.sleep(_TICK_S)
             if self._link.address.datagrams and loop.time() >= repeat_at and not self._round:
-                self._round, repeat_at = deque(self._finds), loop.time() + _REPEAT_S
-            if self._round and not self._owed and (find := self._finds.get(self._round.popleft())):
-                self._owed[find.find_id] = find.platform
+                self._round, repeat_at = deque(self._markers.shown), loop.time() + _REPEAT_S
+            if self._round and not self._markers.owed:
+                self._markers.repeat(self._round.popleft())
             self._pay()
 
     def _on_state(self, fault: str | None) -> None:
         if fault:
             log.warning("Cursor-on-Target: %s; trying again", fault, extra={"topic": "cot"})
         else:
-            self._owed |= {find_id: find.platform for find_id, find in self._finds.items()}
+            self._markers.repeat_all()
             self.opened.set()

@@ -1,6 +1,8 @@
 """Cursor-on-Target events, for TAK. Objects are unknown things and plain markers: this program only observes."""
 
 import math
+import re
+from urllib.parse import quote, unquote
 
 from drivers.times import format_iso
 from fusion.exports.cells import facts_of, name_of, xml_text
@@ -12,6 +14,11 @@ _LE90_SIGMAS = 1.645
 _UNKNOWN = 9999999.0
 _FIND_S = 7 * 86_400.0  # longer than a search
 _VEHICLE_S = 10.0
+_EXPIRIES_S = (600.0, 5.0)
+"""taky ignores a deletion, and also a marker that is stale by its own clock. Any other replaces the one that it keeps.
+So the second clears a marker in seconds, and the first does it where taky's clock is ahead or the link is slow.
+"""
+_TAG, _LONGEST_TAG = re.compile(rb'<__fusion find="([^"/<]*)/([^"/<]*)/([^"/<]*)"'), 2048
 _ORANGE, _RED, _BLUE, _CLEAR_BLUE = -35072, -65536, -14916399, 538731729  # ARGB as signed integers
 
 
@@ -29,12 +36,35 @@ def track_event(track: Track, patience_s: float = 0.0) -> bytes:
 def find_event(find: Find, now: float) -> bytes:
     """`archive` has TAK keep it when stale, and through its own restart."""
     colour = _RED if find.verdict == "confirmed" else _ORANGE
+    tag = "/".join(quote(part, safe="") for part in (find.platform, find.find_id, find.search_id))
     detail = (
         f'<contact callsign="{xml_text(name_of(find))}"/><archive/><color argb="{colour}"/>'
         f'<usericon iconsetpath="COT_MAPPING_SPOTMAP/b-m-p-s-m/{colour}"/>'
         f"<remarks>{xml_text(facts_of(find))} From {xml_text(find.platform)}.</remarks>"
+        f'<__fusion find="{tag}"/>'
     )
     return _event(f"{find.platform}.{find.find_id}", "b-m-p-s-m", "m-f", now, now + _FIND_S, _placed(find), detail)
+
+
+def read_tags(stream: bytes) -> tuple[list[tuple[str, ...]], bytes]:
+    """The platform, id and search of each of our markers in it, and the end that may hold the start of another."""
+    found = list(_TAG.finditer(stream))
+    tags = [tuple(map(unquote, each.groups())) for each in found]
+    return tags, stream[found[-1].end() if found else 0 :][-_LONGEST_TAG:]
+
+
+def withdrawal(platform: str, find_id: str, last: Find | None, now: float, host_time: float) -> list[bytes]:
+    """The marker, soon stale, for a server that keeps it; and then its deletion, for the clients.
+
+    `now` is the sensors' time, which stands still while they are silent, and in a replay is long past.
+    """
+    name, point = (f"{name_of(last)} (withdrawn)", _placed(last)) if last else ("withdrawn", _point(0, 0))
+    detail = f'<contact callsign="{xml_text(name)}"/>'
+    markers = [
+        _event(f"{platform}.{find_id}", "b-m-p-s-m", "m-f", now, max(now, host_time) + seconds, point, detail)
+        for seconds in _EXPIRIES_S
+    ]
+    return [*markers, deletion(platform, find_id, now)]
 
 
 def deletion(platform: str, find_id: str, now: float) -> bytes:

@@ -1,4 +1,4 @@
-"""Markers through TLS to a server that wants a certificate, read by pytak."""
+"""What is sent to TAK."""
 
 import asyncio
 import ssl
@@ -7,12 +7,16 @@ from xml.etree import ElementTree
 
 import msgspec
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pytest import approx
 
 import fusion
 from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Cot
 from fusion.exports.cot import CotSender
+from fusion.exports.cot_events import find_event, read_tags
+from tests.bench import Bench
 from tests.live.test_security import certificates  # noqa: F401 (a fixture)
 from tests.outputs.test_exports import LABEL, labelled
 from tests.scenes import only
@@ -70,3 +74,26 @@ def test_markers_wait_for_the_link_and_match_pytaks_own_events(tmp_path):
     points = [link.get("point") for link in shape.iter("link")]
     assert (len(points), points[0]) == (5, points[-1])
     assert float(vehicle.find("detail/sensor").get("fov")) == 30
+
+
+@pytest.fixture(scope="module")
+def find():
+    bench = Bench()
+    for k in range(8):
+        bench.pose(k / 10)
+        bench.sight(k / 10)
+    bench.wait(1)
+    return bench.of(fusion.Find)[-1]
+
+
+@settings(max_examples=25)
+@given(st.tuples(*[st.text(max_size=20)] * 3), st.binary(max_size=50), st.integers(5, 900))
+def test_a_markers_tag_is_read_back_once_however_the_stream_is_cut_and_no_note_passes_for_one(find, tag, junk, size):
+    names = dict(zip(("platform", "find_id", "search_id"), tag, strict=True))
+    marker = find_event(msgspec.structs.replace(find, note='<__fusion find="a/b/c"/>', **names), find.time)
+    stream, rest, tags = marker[: marker.index(b"<__fusion") + 16] + b"<" + junk + marker + junk * 99, b"", []
+    for start in range(0, len(stream), size):
+        found, rest = read_tags(rest + stream[start : start + size])
+        tags += found
+        assert len(rest) <= 2048
+    assert tags == [tag]
