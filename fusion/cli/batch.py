@@ -41,8 +41,10 @@ def batch(
     with contextlib.closing(run_batch(jobs, scheduler, workers)) as outcomes:
         for number, outcome in enumerate(outcomes, 1):
             counts[outcome.status] += 1
-            facts = outcome.error or f"{outcome.fixes} fixes, {outcome.finds} finds"
-            say([f"{number}/{len(jobs)} {outcome.drive}: {outcome.status}, {facts}"])
-    say([f"Done {counts['done']}, unchanged {counts['kept']}, failed {counts['failed']}"])
-    if counts["failed"]:
+            facts = [f"{outcome.fixes} fixes, {outcome.finds} finds"] * (outcome.status != "failed")
+            facts += outcome.error.splitlines()
+            say([f"{number}/{len(jobs)} {outcome.drive}: {outcome.status}, {'; '.join(facts)}"])
+    partial = f", partial {counts['partial']}" if counts["partial"] else ""
+    say([f"Done {counts['done']}, unchanged {counts['kept']}, failed {counts['failed']}{partial}"])
+    if counts["failed"] or partial:
         sys.exit(1)

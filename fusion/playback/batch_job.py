@@ -7,7 +7,7 @@ import re
 import secrets
 import threading
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import date
 from importlib.metadata import version
 from pathlib import Path
@@ -19,14 +19,20 @@ from fusion.exports.parquet import KINDS, Table
 from fusion.exports.search import FinalState
 from fusion.playback.plan import Plan, make_plan
 from fusion.playback.replay import Replay
+from fusion.playback.unread import skipped_logs, unread_logs
 from fusion.results import Find, Fix, Rejected, Removed, Track
 
 _MOST_WARNINGS = 20
+_REVISION = 2
+"""Of what a drive's `status` means. Results that were judged otherwise are not kept."""
 
 
 @dataclass(slots=True)
 class Outcome:
-    """A row of the `drives` table. `inputs` is a digest of what the results depend on."""
+    """A row of the `drives` table. `inputs` is a digest of what the results depend on.
+
+    A "partial" drive has the rows that a replay gives, and its `error` names the logs that could not be read.
+    """
 
     drive: str
     status: str = "failed"
@@ -55,15 +61,14 @@ class Job:
         return self.out / table / f"{re.sub(r'[^A-Za-z0-9-]+', '-', self.path.name).strip('-')[:60]}-{digest}.parquet"
 
     def run(self) -> Outcome:
-        """An outcome of "kept" is an earlier run's, whose inputs have not changed."""
+        """An outcome of "kept" is an earlier run's, whose inputs have not changed. A partial drive stays partial."""
         outcome, began, heard = Outcome(str(self.path)), time.monotonic(), _Heard()
         logging.getLogger("fusion").addHandler(heard)
         try:
             plan = make_plan([self.path], self.config, self.calibration)
             outcome.inputs = self._digest(plan)
-            if (earlier := self._earlier()) and (earlier.status, earlier.inputs) == ("done", outcome.inputs):
-                earlier.status = "kept"
-                return earlier
+            if (earlier := self._earlier()) and earlier.status != "failed" and earlier.inputs == outcome.inputs:
+                return replace(earlier, status="kept") if earlier.status == "done" else earlier
             self.part("drives").unlink(missing_ok=True)
             self._replay(plan, outcome)
         except Exception as error:  # whatever is wrong with one drive, the others go on
@@ -88,8 +93,9 @@ class Job:
     def _replay(self, plan: Plan, outcome: Outcome) -> None:
         drafts, search = {name: _draft(self.part(name)) for name in KINDS}, FinalState()
         tables = {cls: Table(drafts[name], cls, outcome.drive) for name, cls in KINDS.items()}
+        replay = Replay(plan, self.day)
         try:
-            for results in Replay(plan, self.day).batches():
+            for results in replay.batches():
                 for result in results:
                     if isinstance(result, Fix | Track):
                         tables[type(result)].add(result)
@@ -102,18 +108,19 @@ class Job:
                 table.close()
         for name, draft in drafts.items():
             draft.replace(self.part(name))
-        outcome.status, (outcome.fixes, outcome.tracks, outcome.finds) = (
-            "done",
-            (each.count for each in tables.values()),
-        )
+        outcome.fixes, outcome.tracks, outcome.finds = (each.count for each in tables.values())
+        outcome.error = "\n".join(unread_logs(self.path, replay))
+        outcome.status = "partial" if outcome.error else "done"
 
     def _digest(self, plan: Plan) -> str:
         """Small files, such as configs, by their content; the others by their size and time."""
         terrain = (
             Path(plan.config.terrain.path) if plan.config and plan.config.terrain and plan.config.terrain.path else None
         )
-        digest = hashlib.sha256(f"{version('eoir-fusion')} {self.day}".encode())
-        for path in sorted({*plan.inputs, *((terrain, *terrain.rglob("*")) if terrain else ())}):
+        digest = hashlib.sha256(f"{version('eoir-fusion')} {_REVISION} {self.day}".encode())
+        for path in sorted(
+            {*plan.inputs, *skipped_logs(self.path, plan), *((terrain, *terrain.rglob("*")) if terrain else ())}
+        ):
             if path.is_file():
                 stat = path.stat()
                 digest.update(

@@ -1,3 +1,5 @@
+import gzip
+import random
 import sys
 
 import duckdb
@@ -7,6 +9,7 @@ import pytest
 import shapely
 
 import fusion
+from fusion.playback.batch_job import Job
 from tests.parts import accepts, command, free_port, until
 from tests.scenes import Scene, moving, only
 
@@ -78,3 +81,80 @@ def test_on_a_cluster_that_loses_a_worker(processes, tmp_path):
 def test_an_absent_scheduler_is_named(tmp_path):
     address = f"tcp://127.0.0.1:{free_port()}"
     assert address in command("batch", "replay_data", "--out", tmp_path, "--scheduler", address, status=1).stderr
+
+
+def job_for(drive, out):
+    for table in (*KINDS, "finds", "drives"):
+        (out / table).mkdir(parents=True, exist_ok=True)
+    return Job(drive, out)
+
+
+def noise(size):
+    return random.Random(0).randbytes(size)
+
+
+def spoilt(every):
+    """Of each ten lines, so many."""
+    return lambda data: b"".join(
+        line[:9] + b"~" + line[11:] if k % 10 >= 10 - every else line for k, line in enumerate(data.splitlines(True))
+    )
+
+
+def damaged_gzip(data):
+    return gzip.compress(data[: len(data) // 4]) + noise(400_000)
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "status"),
+    [
+        ("eoir.jsonl", lambda data: noise(len(data)), "partial"),
+        ("eoir.jsonl", lambda data: b"", "partial"),
+        ("eoir.jsonl", spoilt(7), "partial"),
+        ("eoir.jsonl", lambda data: data[: len(data) // 4].ljust(len(data), b"\0"), "partial"),
+        ("eoir.jsonl", damaged_gzip, "partial"),
+        ("gps.nmea", lambda data: data + bytes(5 * len(data)), "partial"),
+        ("eoir.jsonl", spoilt(1), "done"),
+        ("eoir.jsonl", lambda data: data[: len(data) // 4], "done"),
+        ("eoir.jsonl", lambda data: data[:-20] + bytes(4096), "done"),
+        ("eoir.jsonl", gzip.compress, "done"),
+        ("gps.nmea", spoilt(4), "done"),
+    ],
+)
+def test_a_log_that_is_mostly_unreadable_makes_a_drive_partial_and_a_few_bad_lines_do_not(
+    tmp_path, name, damage, status
+):
+    (drive,), out = drives_in(tmp_path, 1, 2), tmp_path / "out"
+    (log := drive / name).write_bytes(damage(log.read_bytes()))
+    outcome = job_for(drive, out).run()
+    assert (outcome.status, str(log) in outcome.error) == (status, status == "partial")
+    assert list(pd.read_parquet(out / "drives").status) == [status]
+    assert len(pd.read_parquet(out / "fixes")) == len(only(fusion.Fix, fusion.replay(drive)))
+
+
+def test_in_a_folder_of_loose_logs_one_that_is_past_recognition_counts_and_a_note_does_not(tmp_path):
+    (drive,) = drives_in(tmp_path, 1, 2)
+    (drive / "fusion.toml").unlink()
+    (drive / "notes.txt").write_text("Fog until noon.\n")
+    (log := drive / "eoir.jsonl").write_bytes(noise(9000))
+    job = job_for(drive, tmp_path / "out")
+    assert (job.run().status, job.run().error) == ("partial", f"{log}: nothing usable, so it was skipped")
+    log.unlink()
+    assert job.run().status == "done"
+
+
+@pytest.mark.slow
+def test_a_partial_drive_is_told_apart_on_every_run_until_its_log_is_mended(tmp_path):
+    drives, out = drives_in(tmp_path, 2), tmp_path / "out"
+    whole = (log := drives[0] / "eoir.jsonl").read_bytes()
+    log.write_bytes(whole[: len(whole) // 3] + noise(2 * len(whole)))
+    arguments, written = ("batch", *drives, "--out", out, "--workers", 1), set()
+    for counts in ("Done 1, unchanged 0", "Done 0, unchanged 1"):
+        said = command(*arguments, status=1).stdout
+        assert said.endswith(f"{counts}, failed 0, partial 1\n")
+        assert f"{drives[0]}: partial, " in said
+        assert f"{log}: mostly unusable" in said
+        assert_same_as_replays(out, drives)
+        written.add(Job(drives[0], out).part("fixes").stat().st_mtime_ns)
+    assert len(written) == 1
+    log.write_bytes(whole)
+    assert command(*arguments).stdout.endswith("Done 1, unchanged 1, failed 0\n")
