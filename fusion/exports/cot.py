@@ -8,11 +8,13 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator
 
+from msgspec.structs import replace
+
 from drivers.links.link import Link
 from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Cot
 from fusion.exports import cot_events
-from fusion.exports.cot_markers import Markers
+from fusion.exports.cot_markers import Dismissals, Markers
 from fusion.results import Find, Footprint, Platform, Removed, Result, Search, Track
 
 log = logging.getLogger("fusion")
@@ -27,7 +29,7 @@ class CotSender:
     def __init__(self, config: Cot) -> None:
         self.opened = asyncio.Event()
         self._config, self._now, self._dropped = config, 0.0, 0
-        self._markers = Markers()
+        self._markers, self._dismissals = Markers(), Dismissals()
         url = config.url.replace("udp://", "udpout://", 1)
         self._link = Link(url, self._markers.hear, self._on_state, credentials=config)
         self._sent: dict[tuple[str, str], float] = {}
@@ -40,7 +42,10 @@ class CotSender:
 
     def put(self, result: Result) -> None:
         patience_s = self._config.interval_s
-        if isinstance(result, Track):
+        if isinstance(result, Track) and self._dismissals.cover(result):
+            if self._sent.pop(("track", result.track_id), None) is not None:
+                self._send(cot_events.track_event(replace(result, stale_time=result.time)))
+        elif isinstance(result, Track):
             if not result.believed:
                 self._sent.pop(("track", result.track_id), None)
             if not result.believed or self._is_due("track", result.track_id, result.time, patience_s):
@@ -60,9 +65,12 @@ class CotSender:
         elif isinstance(result, Find):
             self._now = max(self._now, result.updated)
             self._markers.put(result)
+            self._dismissals.put(result)
         elif isinstance(result, Search) or (isinstance(result, Removed) and result.kind == "find"):
             self._now = max(self._now, result.time)
             self._markers.put(result)
+            if isinstance(result, Removed):
+                self._dismissals.put(result)
 
     @contextlib.asynccontextmanager
     async def running(self, tasks: Supervisor) -> AsyncIterator[None]:

@@ -1,15 +1,51 @@
 """Which finds TAK should show, and what must be sent to make it so. There is no I/O here."""
 
+import math
 from collections.abc import Callable
 
 from fusion.exports import cot_events
-from fusion.results import Find, Removed, Search
+from fusion.geodesy.ellipsoid import to_ecef
+from fusion.results import Find, Removed, Search, Track
 
 MAX_REMEMBERED = 20_000
 """Withdrawn markers, and as many of a server's. The others are bounded by the limit on finds."""
+_STANDING_MPS, _STANDING_CE90S = 0.2, 0.5
+"""Over six noisy simulated passes, a standing object's track kept under 0.11 m/s, and within 0.35 CE90 of its find."""
 
 _Key = tuple[str, str]
 """A platform and a find's id."""
+
+
+class Dismissals:
+    """Tells which tracks are of dismissed finds. Where that is in doubt, the track is shown."""
+
+    def __init__(self) -> None:
+        self._track_of: dict[_Key, _Key] = {}
+        self._in_view: dict[_Key, dict[str, Find]] = {}
+        """By track, and then by their ids."""
+
+    def put(self, result: Find | Removed) -> None:
+        find_id = result.find_id if isinstance(result, Find) else result.key
+        if track := self._track_of.pop((result.platform, find_id), None):
+            del self._in_view[track][find_id]
+            if not self._in_view[track]:
+                del self._in_view[track]
+        if isinstance(result, Find) and result.state == "in_view" and result.track_id:
+            self._track_of[result.platform, find_id] = track = result.platform, result.track_id
+            self._in_view.setdefault(track, {})[find_id] = result
+
+    def cover(self, track: Track) -> bool:
+        finds = self._in_view.get((track.platform, track.track_id))
+        return finds is not None and all(_covers(find, track) for find in finds.values())
+
+
+def _covers(find: Find, track: Track) -> bool:
+    """What sets off or strays is shown at once, though it may take longer to become a new find."""
+    if find.verdict != "dismissed" or track.label not in (None, find.label):
+        return False
+    places = (to_ecef(math, each.lat_deg, each.lon_deg, find.hae_m) for each in (find, track))
+    standing = math.hypot(*track.velocity_ned_mps[:2]) <= _STANDING_MPS
+    return find.moving or (standing and math.dist(*places) <= _STANDING_CE90S * find.ce90_m)
 
 
 class Markers:

@@ -1,6 +1,7 @@
 """What is sent to TAK."""
 
 import asyncio
+import socket
 import ssl
 from datetime import datetime
 from xml.etree import ElementTree
@@ -16,7 +17,8 @@ from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Cot
 from fusion.exports.cot import CotSender
 from fusion.exports.cot_events import find_event, read_tags
-from tests.bench import Bench
+from fusion.results import Mark
+from tests.bench import T0, Bench
 from tests.live.test_security import certificates  # noqa: F401 (a fixture)
 from tests.outputs.test_exports import LABEL, labelled
 from tests.scenes import only
@@ -97,3 +99,73 @@ def test_a_markers_tag_is_read_back_once_however_the_stream_is_cut_and_no_note_p
         tags += found
         assert len(rest) <= 2048
     assert tags == [tag]
+
+
+def sent(results, kind):
+    """The events of that kind, as a server reads them."""
+
+    async def run():
+        sender = CotSender(Cot(url=f"tcp://127.0.0.1:{server.getsockname()[1]}", interval_s=0))
+        async with asyncio.timeout(30), sender.running(Supervisor()):
+            await sender.opened.wait()
+            reading = asyncio.create_task(asyncio.to_thread(server.accept()[0].makefile("rb").read))
+            for result in results:
+                sender.put(result)
+        return await reading
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        events = [ElementTree.fromstring(b"<?xml" + text) for text in asyncio.run(run()).split(b"<?xml")[1:]]
+    return [event for event in events if event.get("type") == kind]
+
+
+def watched(seconds, verdicts, sighting):
+    """One object, with verdicts on its first find at given seconds. Gives the seconds at which TAK shows its track."""
+    bench = Bench()
+    for k in range(5 * seconds):
+        bench.pose(k / 5)
+        bench.sight(k / 5, **{"id": 1, "label": "person"} | sighting(k / 5))
+        if k / 5 in verdicts:
+            first = bench.of(fusion.Find)[0]
+            last = [find for find in bench.of(fusion.Find) if find.find_id == first.find_id][-1]
+            mark = Mark(time=T0 + k / 5, find_id=first.find_id, revision=last.revision + 1, verdict=verdicts[k / 5])
+            bench.results += bench.engine.mark(mark)
+    bench.wait()
+    assert len({track.track_id for track in bench.of(fusion.Track)}) == 1
+    shown, withdrawn = [], []
+    for event in sent(bench.results, "a-u-G"):
+        second = round(datetime.fromisoformat(event.get("time")).timestamp() - T0, 1)
+        (shown if event.get("stale") > event.get("time") else withdrawn).append(second)
+    return bench, shown, withdrawn
+
+
+def test_a_dismissed_objects_track_is_withdrawn_until_the_dismissal_is_undone():
+    _, shown, withdrawn = watched(14, {3: "dismissed", 11: None}, lambda t: {})
+    assert withdrawn == [approx(3, abs=0.3)]
+    assert not [second for second in shown if 3.2 < second < 10.8]
+    assert len([second for second in shown if second > 11.1]) == 14
+
+
+@pytest.mark.parametrize(("speed_mps", "by_s"), [(0.4, 29), (1.5, 8.5)])
+def test_what_moves_on_from_a_dismissed_find_is_shown_again_before_it_is_a_new_find(speed_mps, by_s):
+    bench, shown, withdrawn = watched(42, {3: "dismissed"}, lambda t: {"range_m": 100 + speed_mps * max(t - 6, 0)})
+    again = min(second for second in shown if second > 3.3)
+    assert len(withdrawn) == 1
+    assert 6 < again < by_s < next(find.updated - T0 for find in bench.of(fusion.Find) if find.number == 2)
+    assert len([second for second in shown if second >= again]) == round(5 * (42 - again))
+
+
+def test_only_a_dismissal_in_view_and_with_its_label_hides_a_track(find):
+    bench, _, _ = watched(2, {}, lambda t: {})
+    track, replace = bench.of(fusion.Track)[-1], msgspec.structs.replace
+    rock = replace(find, verdict="dismissed", track_id=track.track_id, label=track.label)
+    assert not sent([rock, track], "a-u-G")
+    assert not sent([replace(rock, moving=True, lat_deg=47.1), track], "a-u-G")
+    for before in (
+        [replace(rock, label="rock")],
+        [replace(rock, platform="other")],
+        [replace(rock, lat_deg=rock.lat_deg + 2e-4)],
+        [rock, replace(rock, state="last_seen")],
+        [rock, replace(rock, find_id="another", verdict=None)],
+        [rock, fusion.results.Removed(time=T0, platform=rock.platform, kind="find", key=rock.find_id)],
+    ):
+        assert sent([*before, track], "a-u-G"), before

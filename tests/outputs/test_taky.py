@@ -38,6 +38,7 @@ def play(url, steps):
     async def run():
         sender = CotSender(Cot(url=url))
         async with sender.running(Supervisor()):
+            await asyncio.wait_for(sender.opened.wait(), 30)
             for results, condition in steps:
                 for result in results:
                     sender.put(result)
