@@ -14,6 +14,8 @@ _LE90_SIGMAS = 1.645
 _UNKNOWN = 9999999.0
 _FIND_S = 7 * 86_400.0  # longer than a search
 _VEHICLE_S = 10.0
+_CONE_M = 100.0
+"""Where the view is not known to meet the ground. It is ATAK's own default; given no range, it leaves the last cone."""
 _EXPIRIES_S = (600.0, 5.0)
 """taky ignores a deletion, and also a marker that is stale by its own clock. Any other replaces the one that it keeps.
 So the second clears a marker in seconds, and the first does it where taky's clock is ahead or the link is slow.
@@ -79,7 +81,7 @@ def vehicle_event(platform: Platform, view: Footprint | None, kind: str, patienc
     if view:
         detail += (
             f'<sensor azimuth="{view.azimuth_deg}" elevation="{view.elevation_deg}" '
-            f'fov="{view.fov_deg[0]}" vfov="{view.fov_deg[1]}" range="{view.range_m or 0:.0f}"/>'
+            f'fov="{view.fov_deg[0]}" vfov="{view.fov_deg[1]}" range="{view.range_m or _CONE_M:.0f}"/>'
         )
     point, stale = _point(platform.lat_deg, platform.lon_deg, platform.hae_m), platform.time + _VEHICLE_S + patience_s
     return _event(platform.platform, kind, "m-g", platform.time, stale, point, detail)

@@ -169,3 +169,12 @@ def test_only_a_dismissal_in_view_and_with_its_label_hides_a_track(find):
         [rock, fusion.results.Removed(time=T0, platform=rock.platform, kind="find", key=rock.find_id)],
     ):
         assert sent([*before, track], "a-u-G"), before
+
+
+@pytest.mark.parametrize(("sections", "range_m"), [({}, 100), ({"terrain": {"surface_hae_m": 800.0}}, 400)])
+def test_the_cameras_cone_reaches_the_ground_or_else_shows_its_direction(sections, range_m):
+    bench = Bench(**sections)
+    for k in range(12):
+        bench.pose(k / 5, az=40, el=-30)
+    cone = sent(bench.results, "a-f-G")[-1].find("detail/sensor")
+    assert (float(cone.get("azimuth")), float(cone.get("range"))) == approx((40, range_m), abs=1)

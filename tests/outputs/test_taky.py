@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from drivers.links.supervisor import Supervisor
-from fusion import Find
+from fusion import Find, Track
 from fusion.config.schema import Cot
 from fusion.exports.cot import CotSender
 from fusion.results import Removed
@@ -133,3 +133,21 @@ def test_what_the_fleet_cleared_out_of_range_goes_after_its_restart(processes, b
     assert taky.callsigns() == ["A1"]
     processes.fusion("fleet", broker.url, "--cot", taky.url, cwd=processes.folder)
     until(lambda: not taky.callsigns())
+
+
+def test_a_dismissed_track_goes_and_a_camera_with_no_terrain_has_a_cone(taky, tmp_path):
+    results = Scene(seconds=3, start=round(time.time()) + 60.0).replay(tmp_path / "drive")
+    track = [each for each in only(Track, results) if each.believed][-1]
+    rock, before = replace(only(Find, results)[0], verdict="dismissed"), results[: results.index(track)]
+
+    def steps():
+        yield before, lambda: taky.kept("a-u-G") and taky.kept("a-f-G") and taky.callsigns()
+        yield [rock, track], lambda: "withdrawn" in taky.kept()[0].find("detail/contact").get("callsign")
+
+    play(taky.url, steps())
+    (last,), (vehicle,) = (
+        taky.kept("a-u-G"),
+        taky.kept("a-f-G"),
+    )  # its time is still to come, so taky has not dropped it
+    assert last.get("stale") == last.get("time")
+    assert vehicle.find("detail/sensor").get("range") == "100"
