@@ -76,7 +76,7 @@ class Job:
             outcome = Outcome(outcome.drive, error=str(error) if known else f"internal error: {error!r}")
         finally:
             logging.getLogger("fusion").removeHandler(heard)
-        outcome.warnings, outcome.seconds = "\n".join(heard.lines), round(time.monotonic() - began, 2)
+        outcome.warnings, outcome.seconds = "\n".join(dict.fromkeys(heard.lines)), round(time.monotonic() - began, 2)
         return self.conclude(outcome)
 
     def conclude(self, outcome: Outcome) -> Outcome:

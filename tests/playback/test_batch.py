@@ -9,7 +9,10 @@ import pytest
 import shapely
 
 import fusion
+from fusion.config import load_config
 from fusion.playback.batch_job import Job
+from fusion.recording.format import Part
+from fusion.recording.session import Event
 from tests.parts import accepts, command, free_port, until
 from tests.scenes import Scene, moving, only
 
@@ -158,3 +161,21 @@ def test_a_partial_drive_is_told_apart_on_every_run_until_its_log_is_mended(tmp_
     assert len(written) == 1
     log.write_bytes(whole)
     assert command(*arguments).stdout.endswith("Done 1, unchanged 1, failed 0\n")
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "status"),
+    [(0, 0, "done"), (0.4, 0.41, "done"), (0.9, 1, "done"), (0.15, 0.8, "partial"), (0.2, 1, "partial")],
+)
+def test_a_recording_is_partial_if_most_of_it_is_damaged(tmp_path, start, end, status):
+    scene = Scene(seconds=3)
+    part, data = Part(load_config(scene.write(tmp_path / "drive") / "fusion.toml"), "run", 1), bytearray()
+    for number, (time, source, text) in enumerate(scene.events):
+        part.add(Event(round(time * 1e9), source, text.encode()), [])
+        data += part.take() if number % 10 == 9 else b""
+    data += part.take(last=True)
+    first, last = round(start * len(data)), round(end * len(data))
+    data[first:last] = noise(last - first)
+    (recording := tmp_path / "drive.mcap").write_bytes(data)
+    outcome = job_for(recording, tmp_path / "out").run()
+    assert (outcome.status, str(recording) in outcome.error) == (status, status == "partial")
