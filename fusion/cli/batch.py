@@ -37,14 +37,19 @@ def batch(
             load(path)
     settings = config and config.resolve(), calibration and calibration.resolve(), date
     jobs = [Job(path, out.resolve(), *settings) for path in dict.fromkeys(path.resolve() for path in paths)]
-    counts: Counter[str] = Counter()
+    counts, unwritten = Counter[str](), list[str]()
     with contextlib.closing(run_batch(jobs, scheduler, workers)) as outcomes:
         for number, outcome in enumerate(outcomes, 1):
+            if outcome.status == "unwritten":
+                outcome.status = "failed"
+                unwritten.append(outcome.error)
             counts[outcome.status] += 1
             facts = [f"{outcome.fixes} fixes, {outcome.finds} finds"] * (outcome.status != "failed")
             facts += outcome.error.splitlines()
             say([f"{number}/{len(jobs)} {outcome.drive}: {outcome.status}, {'; '.join(facts)}"])
     partial = f", partial {counts['partial']}" if counts["partial"] else ""
     say([f"Done {counts['done']}, unchanged {counts['kept']}, failed {counts['failed']}{partial}"])
+    if unwritten:
+        raise OSError(f"{unwritten[0]}; once that is mended, the same command does what is left")
     if counts["failed"] or partial:
         sys.exit(1)

@@ -1,9 +1,9 @@
 """Fixes, tracks and finds as GeoParquet, a point a row, written in bounded memory."""
 
+import contextlib
 import json
 import struct
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import msgspec
 
@@ -44,9 +44,11 @@ def schema_of(cls: type[msgspec.Struct]) -> Any:
 
 
 class Table:
-    def __init__(self, path: Path, cls: type[msgspec.Struct], drive: str) -> None:
+    """It must be closed, or else abandoned."""
+
+    def __init__(self, file: BinaryIO, cls: type[msgspec.Struct], drive: str) -> None:
         self.count, self._drive, self._schema = 0, drive, schema_of(cls)
-        self._writer = require("pyarrow.parquet", "batch").ParquetWriter(path, self._schema, compression="zstd")
+        self._writer = require("pyarrow.parquet", "batch").ParquetWriter(file, self._schema, compression="zstd")
         self._rows: list[Any] = []
 
     def add(self, message: Fix | Track | Find) -> None:
@@ -58,6 +60,12 @@ class Table:
     def close(self) -> None:
         self._write()
         self._writer.close()
+
+    def abandon(self) -> None:
+        """Or pyarrow would try to finish the file when it is collected, and print why it cannot."""
+        with contextlib.suppress(OSError):
+            self._writer.close()
+        self._writer.is_open = False
 
     def _write(self) -> None:
         rows, self._rows = self._rows, []

@@ -3,7 +3,9 @@
 import contextlib
 import logging
 import os
+import tempfile
 from collections.abc import Generator, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from drivers.extras import require
@@ -35,6 +37,16 @@ def run_batch(jobs: Sequence[Job], scheduler: str | None, workers: int | None) -
             draft.unlink(missing_ok=True)
 
 
+def _check_room(scratch: Path) -> None:
+    """Without it Dask says only that a nanny failed to start, after pages of tracebacks."""
+    try:
+        scratch.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=scratch) as folder:
+            Path(folder, "probe").write_bytes(b"\n")
+    except OSError as error:
+        raise OSError(error.errno, f"{error.strerror}; Dask needs a little room there", str(scratch)) from None
+
+
 @contextlib.contextmanager
 def _client(distributed: Any, scheduler: str | None, workers: int) -> Iterator[Any]:
     logging.getLogger("distributed").setLevel(logging.ERROR)
@@ -42,9 +54,11 @@ def _client(distributed: Any, scheduler: str | None, workers: int) -> Iterator[A
         with distributed.Client(scheduler, timeout=_CONNECT_S) as client:
             yield client
         return
+    dask = require("dask", "batch")
+    _check_room(Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir()))
     # Dask's profiler would stop each worker a hundred times a second.
     with (
-        require("dask", "batch").config.set({"distributed.worker.profile.enabled": False}),
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

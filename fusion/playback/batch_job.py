@@ -1,12 +1,13 @@
 """One drive of a batch. It may be run twice, or cut off anywhere, and its rows are still there once or not at all."""
 
+import contextlib
 import hashlib
 import logging
 import os
 import re
-import secrets
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import date
 from importlib.metadata import version
@@ -17,6 +18,7 @@ from drivers.logfile import UnreadableLog
 from fusion.config import ConfigError
 from fusion.exports.parquet import KINDS, Table
 from fusion.exports.search import FinalState
+from fusion.playback.drafts import Draft, Unwritable
 from fusion.playback.plan import Plan, make_plan
 from fusion.playback.replay import Replay
 from fusion.playback.unread import skipped_logs, unread_logs
@@ -61,56 +63,73 @@ class Job:
         return self.out / table / f"{re.sub(r'[^A-Za-z0-9-]+', '-', self.path.name).strip('-')[:60]}-{digest}.parquet"
 
     def run(self) -> Outcome:
-        """An outcome of "kept" is an earlier run's, whose inputs have not changed. A partial drive stays partial."""
+        """Two outcomes are in no row, and leave an earlier run's files as they are.
+
+        "kept" is a drive that was done, and whose inputs have not changed; a partial one stays partial. "unwritten" is
+        one whose files could not be written.
+        """
         outcome, began, heard = Outcome(str(self.path)), time.monotonic(), _Heard()
         logging.getLogger("fusion").addHandler(heard)
-        try:
-            plan = make_plan([self.path], self.config, self.calibration)
-            outcome.inputs = self._digest(plan)
-            if (earlier := self._earlier()) and earlier.status != "failed" and earlier.inputs == outcome.inputs:
-                return replace(earlier, status="kept") if earlier.status == "done" else earlier
-            self.part("drives").unlink(missing_ok=True)
-            self._replay(plan, outcome)
-        except Exception as error:  # whatever is wrong with one drive, the others go on
-            known = isinstance(error, ConfigError | UnreadableLog | MissingExtra | OSError)
-            outcome = Outcome(outcome.drive, error=str(error) if known else f"internal error: {error!r}")
-        finally:
-            logging.getLogger("fusion").removeHandler(heard)
-        outcome.warnings, outcome.seconds = "\n".join(dict.fromkeys(heard.lines)), round(time.monotonic() - began, 2)
-        return self.conclude(outcome)
+        with contextlib.ExitStack() as stack:
+            drafts: list[Draft] = []
+            try:
+                plan = make_plan([self.path], self.config, self.calibration)
+                outcome.inputs = self._digest(plan)
+                if (earlier := self._earlier()) and earlier.status != "failed" and earlier.inputs == outcome.inputs:
+                    return replace(earlier, status="kept") if earlier.status == "done" else earlier
+                drafts = self._replay(plan, outcome, stack)
+            except Unwritable as error:
+                return self._unwritten(error)
+            except Exception as error:  # whatever is wrong with one drive, the others go on
+                known = isinstance(error, ConfigError | UnreadableLog | MissingExtra | OSError)
+                outcome = Outcome(outcome.drive, error=str(error) if known else f"internal error: {error!r}")
+            finally:
+                logging.getLogger("fusion").removeHandler(heard)
+            outcome.warnings = "\n".join(dict.fromkeys(heard.lines))
+            outcome.seconds = round(time.monotonic() - began, 2)
+            return self.conclude(outcome, drafts)
 
-    def conclude(self, outcome: Outcome) -> Outcome:
-        """The drive's own row comes last, and vouches for the others."""
-        for table in KINDS if outcome.status == "failed" else ():
-            self.part(table).unlink(missing_ok=True)
-        draft = _draft(self.part("drives"))
-        require("pyarrow.parquet", "batch").write_table(
-            require("pyarrow", "batch").Table.from_pylist([asdict(outcome)]), draft
-        )
-        draft.replace(self.part("drives"))
+    def conclude(self, outcome: Outcome, drafts: Sequence[Draft] = ()) -> Outcome:
+        """Nothing is replaced until all is on the disk. The drive's own row comes last, and vouches for the others."""
+        try:
+            with Draft(self.part("drives")) as row:
+                arrow = require("pyarrow", "batch")
+                table, content = arrow.Table.from_pylist([asdict(outcome)]), arrow.BufferOutputStream()
+                require("pyarrow.parquet", "batch").write_table(table, content)
+                row.write(content.getvalue())
+                for draft in (*drafts, row):
+                    draft.sync()
+                for name in ("drives", *(() if drafts else KINDS)):
+                    self.part(name).unlink(missing_ok=True)
+                for draft in (*drafts, row):
+                    draft.publish()
+        except OSError as error:
+            return self._unwritten(error)
         return outcome
 
-    def _replay(self, plan: Plan, outcome: Outcome) -> None:
-        drafts, search = {name: _draft(self.part(name)) for name in KINDS}, FinalState()
-        tables = {cls: Table(drafts[name], cls, outcome.drive) for name, cls in KINDS.items()}
-        replay = Replay(plan, self.day)
-        try:
-            for results in replay.batches():
-                for result in results:
-                    if isinstance(result, Fix | Track):
-                        tables[type(result)].add(result)
-                    outcome.rejected += isinstance(result, Rejected)
-                search.add(result for result in results if isinstance(result, Find | Removed))
-            for find in search.finds(dismissed=True):
-                tables[Find].add(find)
-        finally:
-            for table in tables.values():
-                table.close()
-        for name, draft in drafts.items():
-            draft.replace(self.part(name))
+    def _unwritten(self, error: OSError) -> Outcome:
+        return Outcome(str(self.path), "unwritten", f"{error.filename}: {error.strerror}")
+
+    def _replay(self, plan: Plan, outcome: Outcome, stack: contextlib.ExitStack) -> list[Draft]:
+        drafts, tables = [stack.enter_context(Draft(self.part(name))) for name in KINDS], dict[type, Table]()
+        for draft, cls in zip(drafts, KINDS.values(), strict=True):
+            tables[cls] = Table(draft, cls, outcome.drive)
+            stack.callback(tables[cls].abandon)
+        replay, search = Replay(plan, self.day), FinalState()
+        for results in replay.batches():
+            for result in results:
+                if isinstance(result, Fix | Track):
+                    tables[type(result)].add(result)
+                outcome.rejected += isinstance(result, Rejected)
+            search.add(result for result in results if isinstance(result, Find | Removed))
+        for find in search.finds(dismissed=True):
+            tables[Find].add(find)
+        for table in tables.values():
+            table.close()
         outcome.fixes, outcome.tracks, outcome.finds = (each.count for each in tables.values())
         outcome.error = "\n".join(unread_logs(self.path, replay))
         outcome.status = "partial" if outcome.error else "done"
+        return drafts
 
     def _digest(self, plan: Plan) -> str:
         """Small files, such as configs, by their content; the others by their size and time."""
@@ -135,11 +154,6 @@ class Job:
             return Outcome(**rows[0]) if all(self.part(table).is_file() for table in KINDS) else None
         except (OSError, ValueError, TypeError, IndexError):
             return None
-
-
-def _draft(path: Path) -> Path:
-    """Readers of a data set pass over hidden files."""
-    return path.with_name(f".{path.stem}.{secrets.token_hex(4)}.part")
 
 
 class _Heard(logging.Handler):

@@ -1,6 +1,12 @@
+import contextlib
+import errno
 import gzip
+import os
 import random
+import resource
+import subprocess
 import sys
+from pathlib import Path
 
 import duckdb
 import msgspec
@@ -13,7 +19,7 @@ from fusion.config import load_config
 from fusion.playback.batch_job import Job
 from fusion.recording.format import Part
 from fusion.recording.session import Event
-from tests.parts import accepts, command, free_port, until
+from tests.parts import ENVIRONMENT, accepts, command, free_port, program, until
 from tests.scenes import Scene, moving, only
 
 KINDS = {"fixes": fusion.Fix, "tracks": fusion.Track}
@@ -179,3 +185,80 @@ def test_a_recording_is_partial_if_most_of_it_is_damaged(tmp_path, start, end, s
     (recording := tmp_path / "drive.mcap").write_bytes(data)
     outcome = job_for(recording, tmp_path / "out").run()
     assert (outcome.status, str(recording) in outcome.error) == (status, status == "partial")
+
+
+@contextlib.contextmanager
+def no_file_beyond(size):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def files_in(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("room", [0, 0.3, 0.999])
+def test_a_file_that_does_not_fit_is_named_and_leaves_the_earlier_results_whole(tmp_path, room):
+    (drive,), out = drives_in(tmp_path, 1, 2), tmp_path / "out"
+    (job := job_for(drive, out)).run()
+    before = files_in(out)
+    (config := drive / "fusion.toml").write_text(config.read_text() + "# changed\n")
+    with no_file_beyond(int(room * max(map(len, before.values())))):
+        outcome = job.run()
+    assert outcome.status == "unwritten"
+    assert outcome.error in [f"{path}: File too large" for path in before]
+    assert files_in(out) == before
+    assert job.run().status == "done"
+    assert_same_as_replays(out, [drive])
+
+
+@pytest.mark.parametrize("sound", [True, False])
+def test_a_drives_row_that_does_not_fit_is_named_and_nothing_is_left(tmp_path, monkeypatch, sound):
+    def full_at_the_row(descriptor):
+        if any(os.path.samestat(path.stat(), os.fstat(descriptor)) for path in (out / "drives").iterdir()):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    (drive,), out = drives_in(tmp_path, 1, 2), tmp_path / "out"
+    job = job_for(drive if sound else tmp_path / "absent", out)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full_at_the_row)
+        assert job.run().error == f"{job.part('drives')}: No space left on device"
+    assert not files_in(out)
+    assert job.run().status == ("done" if sound else "failed")
+
+
+@pytest.mark.slow
+def test_a_disk_that_is_full_at_the_start_or_fills_up_is_named_and_a_later_run_does_the_rest(tmp_path):
+    alone = program("unshare"), "--map-root-user", "--mount"
+    (disk := tmp_path / "disk").mkdir()
+    if subprocess.run([*alone, "mount", "-t", "tmpfs", "small", disk], capture_output=True).returncode:
+        pytest.skip("this system lets no process mount a small disk of its own")
+    drives = drives_in(tmp_path, 2)
+    job_for(drives[0], tmp_path / "one").run()
+    one = sum(-(-len(data) // 4096) * 4096 for data in files_in(tmp_path / "one").values())
+    script = f"""
+        run() {{ name=$1; "$0" -m fusion batch drive* --out disk/out --workers 1 >$name.out 2>$name.err
+                 echo $? >>$name.out; cp -r disk/out $name; }}
+        mount -t tmpfs -o size={one + 16_384} small disk
+        cat /dev/zero >disk/filler
+        DASK_TEMPORARY_DIRECTORY=$PWD/disk run start
+        rm disk/filler; run midway
+        mount -o remount,size=10m disk; run later
+    """
+    subprocess.run([*alone, "bash", "-c", script, sys.executable], cwd=tmp_path, env=ENVIRONMENT, timeout=200)
+    said = {path.name: path.read_text() for path in (*tmp_path.glob("*.out"), *tmp_path.glob("*.err"))}
+    assert said["start.out"] == "1\n"
+    assert said["start.err"].startswith(f"fusion: {disk}: No space left on device")
+    assert said["midway.out"].endswith("Done 1, unchanged 0, failed 1\n1\n")
+    assert said["midway.err"].startswith(f"fusion: {disk}/out/")
+    assert "No space left on device" in said["midway.err"]
+    assert not any("Traceback" in text for text in said.values())
+    assert len(files_in(tmp_path / "midway")) == 4
+    assert_same_as_replays(tmp_path / "midway", list(map(Path, pd.read_parquet(tmp_path / "midway/drives").drive)))
+    assert said["later.out"].endswith("Done 1, unchanged 1, failed 0\n0\n")
+    assert_same_as_replays(tmp_path / "later", drives)
