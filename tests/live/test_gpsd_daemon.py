@@ -29,7 +29,7 @@ class Gpsd:
         self.url, self._control = f"gpsd://127.0.0.1:{self.port}", processes.folder / "gpsd.sock"
         self._apart = [program("unshare"), "--ipc", *["--map-current-user"] * bool(os.getuid())]
         if subprocess.run([*self._apart, "true"], capture_output=True).returncode:
-            pytest.skip("gpsd cannot be given an IPC namespace here")
+            (pytest.fail if os.environ.get("CI") else pytest.skip)("gpsd cannot be given an IPC namespace here")
 
     def start(self, *receivers):
         options = "-N", "-b", "-S", self.port, "-F", self._control
