@@ -9,7 +9,7 @@ import msgspec
 
 from drivers.fields import plain
 from drivers.links.address import parse_address
-from drivers.links.secrets import redact
+from drivers.links.secrets import HIDDEN, redact, without_login
 from drivers.text import decode_text
 from fusion.config.schema import Config
 
@@ -75,13 +75,14 @@ def make_config(**sections: Any) -> Config:
 
 
 def public_table(config: Config) -> dict[str, Any]:
-    """The config as plain data, with user names and passwords taken out of its URLs."""
+    """The config as plain data, with whatever may be a password taken out of its URLs."""
     table: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(config))
     for section in (*table.get("source", {}).values(), table.get("mqtt"), table.get("base"), table.get("cot")):
         if section and parse_address(section["url"]).scheme not in ("file", "serial"):
-            section["url"] = re.sub(r"://[^/]*@", "://", section["url"])
+            url = redact(section["url"])
+            section["url"] = f"{url}:1/{HIDDEN}" if url.endswith(f"://{HIDDEN}") else url  # it must still be read
     if video := table.get("video"):
-        video["url"] = re.sub(r"://[^/]*@", "://", video["url"])
+        video["url"] = redact(video["url"])
     return table
 
 
@@ -92,7 +93,10 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
         elif isinstance(value, str) and key in _PATH_KEYS:
             table[key] = str(folder / Path(value).expanduser()) + ("/" if value.endswith("/") else "")
         elif (
-            isinstance(value, str) and key == "url" and redact(value) == value and re.match(r"file://|(?!.*://)", value)
+            isinstance(value, str)
+            and key == "url"
+            and without_login(value) == value
+            and re.match(r"file://|(?!.*://)", value)
         ):
             table[key] = str(folder / Path(parse_address(value).path).expanduser())
 
