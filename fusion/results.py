@@ -357,7 +357,10 @@ class Adjustment(Struct, kw_only=True):
 
 
 class Health(_Published, kw_only=True):
-    """Once a second. `latency_ms` is the longest time from a sighting's arrival to its result."""
+    """Once a second. `latency_ms` is the longest time from a sighting's arrival to its result.
+
+    `video` is given while the map reads a live picture. Its `messages` are frames.
+    """
 
     sources: dict[str, SourceHealth]
     queues: dict[str, int]
@@ -367,6 +370,7 @@ class Health(_Published, kw_only=True):
     latency_ms: float | None
     faults: list[str]
     adjustment: Adjustment | None = None
+    video: SourceHealth | None = None
 
 
 Lasting: TypeAlias = Find | Searched | Search

@@ -1,20 +1,45 @@
-"""A live video's frames, each with its time."""
+"""One connection to a live video: its frames, each with its time."""
 
 import contextlib
 import io
+import itertools
 import queue
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from drivers.decoders.klv import KlvDecoder
 from drivers.extras import require
+from drivers.pictures.lag import LATE_S, Lag
 from drivers.pictures.video import klv_time, opened
 
 MAX_DELIVERIES = 4000
 """Some 5 MB of datagrams that the decoder has not taken. Beyond it the picture suffers, and nothing else."""
-_OPTIONS = {"probesize": "200000", "analyzeduration": "500000", "rtsp_transport": "tcp", "overrun_nonfatal": "1"}
+OPEN_S, SILENT_S = 5.0, 3.0
+"""How long a server may take to begin, and a stream may then be silent or late. A frame a second is well within it."""
+_HELD = ("h264", "hevc")  # FFmpeg's parser keeps a frame until the next begins: 67 ms at 15 a second, over RTSP and UDP
+_OPTIONS = {
+    "probesize": "200000",
+    "analyzeduration": "500000",
+    "rtsp_flags": "prefer_tcp",  # FFmpeg asks for UDP when the server refuses that
+    "overrun_nonfatal": "1",
+    "merge_pmt_versions": "1",  # an encoder may start again with other PIDs, and PyAV reads no new stream
+}
+
+
+class LiveFrame(NamedTuple):
+    """`picture` is PyAV's, and `time` is None where it is in doubt.
+
+    `due` is when it would have been read with no queue on its way, on the monotonic clock.
+    """
+
+    time: float | None
+    picture: Any
+    due: float
+    interval_s: float
+    by_klv: bool
 
 
 class Tap(io.RawIOBase):
@@ -30,6 +55,12 @@ class Tap(io.RawIOBase):
         except queue.Full:
             self.lost += 1
 
+    def clear(self) -> None:
+        with contextlib.suppress(queue.Empty):
+            while True:
+                self._rest = b""
+                self._queue.get_nowait()
+
     def readable(self) -> bool:
         return True
 
@@ -42,29 +73,52 @@ class Tap(io.RawIOBase):
 
 
 def live_frames(
-    source: str | Tap, clock: Callable[[], float] = time.time, delay_s: float = 0.0
-) -> Iterator[tuple[float, Any]]:
-    """KLV in the stream dates them. Without it, the least delayed recent frame is taken to be `delay_s` old.
+    source: str | Tap, clock: Callable[[], float], delay_s: float, over: threading.Event
+) -> Iterator[LiveFrame]:
+    """KLV in the stream dates them. Without it, the least delayed frame is taken to be `delay_s` old.
 
-    Raises ValueError when the stream fails.
+    The caller must keep up. Raises ValueError, in words that hold nothing of the URL, when the stream fails.
     """
-    kind = {"format": "mpegts"} if isinstance(source, Tap) else {"timeout": 5.0}
-    with opened(source, options=_OPTIONS, **kind) as container:
-        video, decoder = container.streams.video[0], KlvDecoder()
-        clocks, lags = deque[tuple[int, float]](maxlen=64), deque[float](maxlen=300)
-        tick_s, last = float(video.time_base), None
-        for packet in container.demux(video, *container.streams.data[:1]):
-            if packet.stream is not video:
-                if (at := last if packet.pts is None else packet.pts) is not None and (
-                    own := klv_time(decoder, packet)
-                ):
-                    clocks.append((at, own - at * tick_s))
-                continue
-            if (last := packet.pts) is not None:
-                lag_s = clock() - last * tick_s
-                lags = deque([lag_s], lags.maxlen) if lags and abs(lag_s - lags[-1]) > 10 else lags
-                lags.append(lag_s)
-            with contextlib.suppress(require("av", "video").InvalidDataError):
-                for frame in (each for each in packet.decode() if each.pts is not None and lags):
-                    nearest = min(clocks, key=lambda each: abs(each[0] - frame.pts), default=(0, min(lags) - delay_s))
-                    yield round(frame.pts * tick_s + nearest[1], 6), frame
+    av = require("av", "video")
+    kind = {"format": "mpegts"} if isinstance(source, Tap) else {"timeout": (OPEN_S, SILENT_S)}
+    try:
+        # Where a program has turned FFmpeg's log on, that would show the URL.
+        with av.logging.Capture() as unlogged, opened(source, options=_OPTIONS, **kind) as container:
+            packets = itertools.takewhile(lambda _: not over.is_set(), container.demux())
+            for frame in _dated(container, packets, clock, delay_s):
+                unlogged.clear()
+                yield frame
+        return
+    except ValueError as error:
+        cause = "no answer in time" if isinstance(error.__context__, av.ExitError) else str(error)
+    raise ValueError(cause)  # out here it has no context, which would hold the URL
+
+
+def _dated(container: Any, packets: Iterator[Any], clock: Callable[[], float], delay_s: float) -> Iterator[LiveFrame]:
+    video, data, decoder = container.streams.video[0], container.streams.data[:1], KlvDecoder()
+    clocks, lag = deque[tuple[int, float]](maxlen=64), Lag()
+    tick_s, last, idle_since = float(video.time_base), None, time.monotonic()
+    held = video.codec_context.name in _HELD
+    for packet in packets:
+        now = time.monotonic()
+        if now - idle_since >= SILENT_S:
+            raise ValueError(f"no picture for {SILENT_S:g} s")
+        if packet.stream is not video:
+            at = last if packet.pts is None else packet.pts
+            if packet.stream in data and at is not None and (own := klv_time(decoder, packet)):
+                clocks.append((at, own - at * tick_s))
+            continue
+        if (last := packet.pts) is not None:
+            lag.update(last * tick_s, now, now - idle_since)
+        if lag.late_for_s > SILENT_S:
+            raise ValueError("the picture falls behind: the link or this computer is too slow, or its stamps jumped")
+        with contextlib.suppress(require("av", "video").InvalidDataError):
+            for picture in (each for each in packet.decode() if each.pts is not None):
+                stamp_s, own = picture.pts * tick_s, None
+                due = min(stamp_s + lag.value_s, now)
+                if clocks:
+                    own = round(stamp_s + min(clocks, key=lambda each: abs(each[0] - picture.pts))[1], 6)
+                elif lag.settled and lag.late_s <= LATE_S:
+                    own = round(clock() - time.monotonic() + due - held * lag.interval_s - delay_s, 6)
+                yield LiveFrame(own, picture, due, lag.interval_s, bool(clocks))
+        idle_since = time.monotonic()

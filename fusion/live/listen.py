@@ -2,14 +2,17 @@
 
 import asyncio
 import contextlib
+import math
 
 from msgspec.structs import replace
 
 from drivers.decoders import make_decoder
+from drivers.extras import MissingExtra
 from drivers.links.address import parse_address
 from drivers.links.link import Link
 from drivers.links.secrets import redact
 from drivers.messages import Problem
+from drivers.pictures.receiver import Receiver
 from drivers.sniff import sniff
 from fusion.alignment.intake import Intake
 from fusion.config import Config
@@ -32,11 +35,12 @@ async def listen(config: Config, seconds: float, stop: asyncio.Event) -> list[st
     running = asyncio.create_task(live.run())
     await live.ready.wait()
     began = asyncio.get_running_loop().time()
-    with contextlib.suppress(TimeoutError):
-        await asyncio.wait_for(stop.wait(), seconds)
+    video_lines = await _watch(live, seconds, stop)
     seconds = asyncio.get_running_loop().time() - began
     over.set()
     await running
+    if live.video:
+        await asyncio.to_thread(live.video.close, 1.0)
     lines, intakes = [], live.session.engine.intakes
     for name, source in config.source.items():
         lines.append(f"{name}: {redact(source.url)} ({source.protocol})")
@@ -46,7 +50,28 @@ async def listen(config: Config, seconds: float, stop: asyncio.Event) -> list[st
             lines += _describe(intake, seconds) + await _advise(source, intake, stop)
         elif not fault:
             lines.append("  silent: no bytes came")
-    return lines + _verdict(live.session.engine, summary)
+    return lines + video_lines + _verdict(live.session.engine, summary)
+
+
+async def _watch(live: Live, seconds: float, stop: asyncio.Event) -> list[str]:
+    """Waits, with the video open if there is one, and then says what came of it."""
+    video = live.config.video
+    lines = [f"video: {redact(video.url)}"] if video else []
+    try:
+        if video:
+            live.video = Receiver(video.url, live.sensor_time, video.delay_s)
+            live.video.start()
+    except MissingExtra as error:
+        lines.append(f"  {error}")
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(stop.wait(), seconds)
+    if live.video and (newest := live.video.newest):
+        size, rate_hz = f"{newest.picture.width} × {newest.picture.height}", 1 / (newest.interval_s or math.inf)
+        lines.append(f"  {f'frames of {size}':<32}{live.video.frames:>7}{rate_hz:>9.1f} Hz")
+        lines.append(f"  dated by {'its KLV' if newest.by_klv else 'their arrival, less video.delay_s'}")
+    if live.video and (why := live.video.why_not_live()):
+        lines.append(f"  {'the link is down' if live.video.fault else 'silent'}: {why}")
+    return lines
 
 
 def read_files(plan: Plan) -> list[str]:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,10 +10,9 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from drivers.extras import require
-from drivers.links.secrets import redact
 from drivers.messages import Observation
-from drivers.pictures.stream import Tap, live_frames
+from drivers.pictures.receiver import Receiver
+from drivers.pictures.stream import LiveFrame, Tap
 from fusion.config import ConfigError
 from fusion.live.vehicle import Live
 from fusion.results import Find, Fix, Rejected, Result
@@ -25,44 +23,46 @@ log = logging.getLogger("fusion")
 
 _KEPT_BYTES = 200 << 20  # of decoded frames, for the crops: two seconds of full HD
 _SHOWN = 8
+_DATED = 4000  # a minute at 60 frames a second, which is longer than poses are kept
+_STEP_S = 0.6  # the sensors' clock moves by up to 0.5 s as it takes or leaves the computer's; more is a step
 
 
 class LivePane:
     def __init__(self, live: Live) -> None:
         config = live.config
         carriers = [name for name, source in config.source.items() if source.protocol == "klv"]
-        require("av", "video")
-        self._live, self._tap, self._over = live, Tap(), threading.Event()
-        self._source = config.video.url if config.video else self._tap
+        self._live, tap = live, Tap()
+        source, delay_s = (config.video.url, config.video.delay_s) if config.video else (tap, 0.0)
+        self._video = live.video = Receiver(source, live.sensor_time, delay_s)
+        self._video.on_frame = self._keep
         own = config.video or config.source[carriers[0]]
         self._shift_s = 0.0 if config.video else config.source[carriers[0]].time_offset_s
         self._camera = own.camera or next(iter(config.camera), "eoir")
         if self._camera not in live.session.engine.sensors.cameras:
             raise ConfigError(f"video.camera is {self._camera!r}; the cameras are {list(config.camera)}")
-        live.taps |= {} if config.video else {carriers[0]: self._tap.put}
+        live.taps |= {} if config.video else {carriers[0]: tap.put}
         live.listeners.append(self._hear)
         self._frames, self._shown = deque[tuple[float, Any]](), deque[tuple[float, Any]](maxlen=_SHOWN)
         self._sightings, self._crops = Sightings(), dict[str, tuple[int, bytes]]()
         self._owed: dict[str, Fix] = {}
         self._cutter = ThreadPoolExecutor(1, "crops")
-        self._fault = "no picture has come yet"
+        self._offsets_s: dict[float, float] = {}
+        """By a frame's time, the offset of the sensors' clock that dated it."""
         self._aspect: float | None = None
         self._answers: dict[float, asyncio.Future[Fix | Rejected]] = {}
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        (thread := threading.Thread(target=self._decode, name="video", daemon=True)).start()
+        self._video.start()
         try:
             yield
         finally:
-            self._over.set()
-            self._tap.close()
-            thread.join(1.0)
+            self._video.close(1.0)
             self._cutter.shutdown()
 
     async def picture(self, time: float, step: int, finds: list[Find]) -> Picture:
-        if not self._frames or self._fault:
-            raise ValueError(self._fault)
+        if why := self._video.why_not_live():
+            raise ValueError(f"Not live: {why}")
         self._shown.append(latest := self._frames[-1])
         image, pose = await asyncio.to_thread(lambda: jpeg_of(latest[1].to_image())), None
         with contextlib.suppress(IndexError, RuntimeError):  # the engine's thread may be changing the samples
@@ -71,6 +71,9 @@ class LivePane:
 
     async def click(self, click: Click) -> None:
         """It goes the way of any input, and so is recorded."""
+        offset_s = self._live.session.engine.clock.offset_s
+        if abs(self._offsets_s.get(click.time, offset_s) - offset_s) > _STEP_S:
+            raise ValueError("the sensors' clock has stepped since this picture, so its pose is not known")
         answer = self._answers[click.time] = asyncio.get_running_loop().create_future()
         seen = Observation(click.x, click.y, time=click.time, camera=self._camera, unit_image=True, marked=True)
         self._live.see(replace(seen, image_aspect=self._aspect))
@@ -94,23 +97,17 @@ class LivePane:
                 self._owed[result.find_id] = fix
                 self._cutter.submit(self._pay_crops)
 
-    def _decode(self) -> None:
-        video = self._live.config.video
-        while not self._over.is_set():
-            try:
-                for time, frame in live_frames(self._source, self._live.sensor_time, video.delay_s if video else 0.0):
-                    self._frames.append((round(time + self._shift_s, 6), frame))
-                    while len(self._frames) > min(_KEPT_BYTES / (1.5 * frame.width * frame.height), 300):
-                        self._frames.popleft()
-                    self._fault, self._aspect = "", frame.width / frame.height
-                    if self._over.is_set():
-                        return
-                self._fault = "the video has ended"
-            except ValueError as error:
-                self._fault = str(error)
-                if not self._over.is_set():
-                    log.warning("video %s: %s", redact(video.url) if video else "", error, extra={"topic": "video"})
-            self._over.wait(1.0)
+    def _keep(self, frame: LiveFrame) -> None:
+        assert frame.time is not None
+        picture = frame.picture
+        self._aspect = picture.width / picture.height
+        self._frames.append((round(frame.time + self._shift_s, 6), picture))
+        while len(self._frames) > min(_KEPT_BYTES / (1.5 * picture.width * picture.height), 300):
+            self._frames.popleft()
+        if not frame.by_klv:
+            self._offsets_s[self._frames[-1][0]] = self._live.session.engine.clock.offset_s
+        if len(self._offsets_s) > _DATED:
+            del self._offsets_s[next(iter(self._offsets_s))]
 
     def _pay_crops(self) -> None:
         while self._owed and self._frames:

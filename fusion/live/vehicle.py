@@ -17,12 +17,13 @@ from drivers.links.address import parse_address
 from drivers.links.link import Link
 from drivers.links.secrets import redact
 from drivers.messages import Observation
+from drivers.pictures.receiver import Receiver
 from fusion.config import Config
 from fusion.exports.files import Format
 from fusion.exports.summary import Summary
 from fusion.geodesy.geoid import geoid_height
 from fusion.live.calibration_file import CalibrationFile, calibration_path
-from fusion.live.health import Watch
+from fusion.live.health import Rate, Watch, video_health
 from fusion.live.inbox import PIECE_BYTES, Inbox
 from fusion.live.loop import Jobs, Loop
 from fusion.recording.recorder import Recorder
@@ -65,6 +66,9 @@ class Live(Loop):
         self.watches = {name: Watch() for name in config.source}
         self.taps: dict[str, Callable[[bytes], None]] = {}
         """Each gets a source's bytes as well."""
+        self.video: Receiver | None = None
+        """Set by whoever reads the live picture, for `health`."""
+        self._video_rate = Rate()
         self._recorder = Recorder(config.record, config, run_id) if config.record else None
         self._calibration: CalibrationFile | None = None
         if journal and config.adjustment.enabled:
@@ -236,6 +240,10 @@ class Live(Loop):
             queues["recording_bytes"], dropped["recording"] = self._recorder.behind_bytes, self._recorder.lost
             faults.append(self._recorder.fault)
         faults.append(self._calibration.fault if self._calibration else None)
+        video = None
+        if self.video and (self.config.video or self.video.newest):  # KLV may come with no picture
+            video = video_health(self.video, self._video_rate, now)
+            faults.append(video.last_error and f"{self.video.name}: {video.last_error}")
         adjustment, wait_s = engine.adjustment(), engine.take_longest_wait_s()
         over = [each.text for each in adjustment.faults if each.until and self.sensor_time() > each.until + _OVER_S]
         return Health(
@@ -250,6 +258,7 @@ class Live(Loop):
             latency_ms=None if wait_s is None else round(1000 * max(wait_s + self._longest_work_s(), 0.0), 2),
             faults=[*filter(None, faults), *(warning for warning in adjustment.warnings if warning not in over)],
             adjustment=adjustment,
+            video=video,
         )
 
     def _longest_work_s(self) -> float:

@@ -2,14 +2,24 @@
 import { nameOf, state } from "./state.js";
 import { byId, press, pressed, utc, write } from "./words.js";
 
-let shown = null, asked = "", busy = false;
+const QUIET_MS = 1500;  // a live picture is asked for several times a second
+
+let shown = null, asked = "", busy = false, watchdog;
+
+// The last picture stays, with its own time, so that what is on it can still be clicked.
+function caption(words, frozen) {
+  clearTimeout(watchdog);
+  write(byId("picture-name"), shown ? `${words} · ${utc(shown.time)}` : words, frozen ? "bad" : "muted");
+  byId("pane").classList.toggle("frozen", frozen && Boolean(shown));
+}
 
 async function load(time, step) {
   busy = true;
   try {
     const picture = await (await fetch(`picture/${time.toFixed(6)}/${step}`)).json();
-    if (picture.fault) write(byId("picture-name"), picture.fault);
-    else await present(picture);
+    if (!picture.fault) await present(picture);
+    else if (state.link.replay) write(byId("picture-name"), picture.fault);
+    else if (!pressed("hold")) caption(picture.fault, true);
   } catch {
     asked = "";
   }
@@ -24,7 +34,8 @@ async function present(picture) {
   image.style.setProperty("--aspect", image.naturalWidth / image.naturalHeight || 1);
   byId("picture").replaceWith(image);
   shown = picture;
-  write(byId("picture-name"), `${picture.name} · ${utc(picture.time)}`);
+  caption(picture.name, false);
+  if (!state.link.replay) watchdog = setTimeout(caption, QUIET_MS, "Not live: the map's server does not answer", true);
   byId("spots").replaceChildren(...picture.finds.filter(([key]) => state.finds.has(key)).map(([key, x, y]) => {
     const spot = Object.assign(document.createElement("span"), { textContent: nameOf(state.finds.get(key)).slice(0, 24) });
     Object.assign(spot.style, { left: `${100 * x}%`, top: `${100 * y}%` });
@@ -52,7 +63,10 @@ export function setUpPane(steer) {
   };
   byId("earlier").onclick = () => step(-1);
   byId("later").onclick = () => step(1);
-  byId("hold").onclick = () => press("hold", !pressed("hold"));
+  byId("hold").onclick = () => {
+    press("hold", !pressed("hold"));
+    if (pressed("hold")) caption("Held", false);
+  };
   byId("larger").onclick = () => {
     press("larger", byId("pane").classList.toggle("large"));
     dispatchEvent(new Event("resize"));
