@@ -44,10 +44,8 @@ def frames(source: str | Path, *, delay_s: float = 0.0, wait: bool = False) -> I
 
 
 def _newest(receiver: Receiver, wait: bool) -> Iterator[Frame]:
-    receiver.start()
     try:
-        if not wait:
-            receiver.wait_for_first()
+        receiver.start(patient=wait)
         last = -1
         while True:
             number, newest = receiver.after(last)

@@ -31,12 +31,18 @@ class Receiver:
         self.on_frame: Callable[[LiveFrame], None] = lambda frame: None
         """It is called on the thread, and must be quick."""
         self._source, self._clock, self._delay_s = source, clock, delay_s
-        self._number = -1
+        self._number, self._patient = -1, True
         self._changed, self._over = threading.Condition(), threading.Event()
         self._thread = threading.Thread(target=self._run, name="video", daemon=True)
 
-    def start(self) -> None:
+    def start(self, patient: bool = True) -> None:
+        """Unless `patient`, it waits for a picture, and raises ValueError if the first connection gives none."""
+        self._patient = patient
         self._thread.start()
+        with self._changed:
+            self._changed.wait_for(lambda: patient or self.newest or self.fault)
+            if not (patient or self.newest):
+                raise ValueError(f"{self.name}: {self.fault}")
 
     def close(self, patience_s: float = _ENDING_S) -> None:
         """Waits for the thread, which ends with the next packet, or else when its read times out."""
@@ -55,13 +61,6 @@ class Receiver:
         if self.fault or self.newest is None:
             return self.fault or "no picture has come yet"
         return None if self._is_within(_FROZEN_S) else "the picture is frozen"
-
-    def wait_for_first(self) -> None:
-        """Raises ValueError if the first connection gives no picture."""
-        with self._changed:
-            self._changed.wait_for(lambda: self.newest or self.fault)
-            if self.newest is None:
-                raise ValueError(f"{self.name}: {self.fault}")
 
     def after(self, number: int) -> tuple[int, LiveFrame]:
         """The newest and its number, once that is greater. A caller that has starved the thread lets it catch up."""
@@ -104,7 +103,7 @@ class Receiver:
     def _fail(self, fault: str) -> None:
         if self._over.is_set():
             return
-        if fault != self.fault:
+        if fault != self.fault and (self._patient or self.newest):
             log.warning("%s: %s; trying again", self.name, fault, extra={"topic": "video down"})
         with self._changed:
             self.failures += self.fault is None

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import itertools
 import queue
 import threading
 import time
@@ -79,15 +78,20 @@ def live_frames(
 
     The caller must keep up. Raises ValueError, in words that hold nothing of the URL, when the stream fails.
     """
+
+    def packets(container: Any, unlogged: list[object]) -> Iterator[Any]:
+        for packet in container.demux():
+            if over.is_set():
+                return
+            unlogged.clear()
+            yield packet
+
     av = require("av", "video")
     kind = {"format": "mpegts"} if isinstance(source, Tap) else {"timeout": (OPEN_S, SILENT_S)}
     try:
         # Where a program has turned FFmpeg's log on, that would show the URL.
         with av.logging.Capture() as unlogged, opened(source, options=_OPTIONS, **kind) as container:
-            packets = itertools.takewhile(lambda _: not over.is_set(), container.demux())
-            for frame in _dated(container, packets, clock, delay_s):
-                unlogged.clear()
-                yield frame
+            yield from _dated(container, packets(container, unlogged), clock, delay_s)
         return
     except ValueError as error:
         cause = "no answer in time" if isinstance(error.__context__, av.ExitError) else str(error)

@@ -126,7 +126,7 @@ def test_a_refused_password_is_in_no_exception_and_not_in_ffmpegs_log(processes,
     monkeypatch.setattr(logging.getLogger("fusion"), "handlers", [caplog.handler])
     camera, threads = Camera(processes, password=SECRET).start(), threading.enumerate()
     host = f"127.0.0.1:{camera.port}"
-    caplog.set_level(1)
+    caplog.set_level(1, "libav")
     av.logging.set_level(av.logging.TRACE)
     processes.callback(av.logging.set_level, None)
     for url, cause in (
@@ -139,6 +139,7 @@ def test_a_refused_password_is_in_no_exception_and_not_in_ffmpegs_log(processes,
         assert (SECRET in str(caught.value), caught.value.__context__) == (False, None)
     assert made(next(fusion.frames(f"{camera.url}?password={SECRET}")).image) == approx(time.time(), abs=10)
     assert SECRET not in caplog.text
+    assert "trying again" not in caplog.text
     assert threading.enumerate() == threads
 
 
