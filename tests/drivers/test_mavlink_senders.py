@@ -7,7 +7,7 @@ import time
 
 import pytest
 from pymavlink import DFReader
-from pymavlink.dialects.v20 import common
+from pymavlink.dialects.v20 import ardupilotmega, common
 from pytest import approx
 
 import fusion
@@ -96,6 +96,43 @@ def test_what_a_device_says_of_its_health_is_heeded_and_named():
     assert "an encoder" in answer(mavlink_vehicle() + broken + SHOT).detail
     lost = mavlink("estimator_status", flags=1)
     assert "no absolute position" in answer(lost + mavlink_vehicle() + mavlink_gimbal(32) + SHOT).detail
+
+
+def ekf(flags, variance=0.0):
+    report = ardupilotmega.MAVLink_ekf_status_report_message(flags, variance, variance, 0, 0, 0)
+    return bytes(report.pack(ardupilotmega.MAVLink(None, 1, 1)))
+
+
+def seconds_with_a_position(folder, reports, boot_s=lambda second: 60 + second):
+    records = []
+    for second, report in enumerate(reports):
+        frames = [report, mavlink("gps_raw_int", fix_type=3)]
+        frames += [mavlink("global_position_int", time_boot_ms=1000 * boot_s(second), lat=470_000_000, lon=1)]
+        records += [round((T0 + second) * 1e6).to_bytes(8) + frame for frame in frames]
+    (folder / "flight.tlog").write_bytes(b"".join(records))
+    return [round(p.time - T0) for p in only(Platform, fusion.replay(folder / "flight.tlog"))]
+
+
+def test_an_autopilot_with_no_ekf_selected_keeps_its_positions(tmp_path):
+    assert seconds_with_a_position(tmp_path, [b""] + [ekf(0)] * 806) == list(range(807))
+
+
+@pytest.mark.parametrize(
+    ("reports", "seconds"),
+    [
+        ([ekf(831), ekf(831), ekf(0), ekf(0), ekf(831)], [0, 1, 4]),
+        ([ekf(0), ekf(831), ekf(167), ekf(1024), ekf(0)], [0, 1]),
+        ([ekf(0, variance=2.5), ekf(0), ekf(831)], [2]),
+        ([mavlink("estimator_status"), mavlink("estimator_status", flags=831)], [1]),
+    ],
+)
+def test_an_ekf_that_fails_is_believed(tmp_path, reports, seconds):
+    assert seconds_with_a_position(tmp_path, reports) == seconds
+
+
+def test_an_ekf_may_be_switched_off_over_a_reboot(tmp_path):
+    reports = [ekf(831), ekf(0), b"", ekf(0), ekf(0)]
+    assert seconds_with_a_position(tmp_path, reports, [60, 61, 2, 3, 4].__getitem__) == [0, 3, 4]
 
 
 def test_the_better_receiver_vouches_for_the_position_and_gives_its_separation():

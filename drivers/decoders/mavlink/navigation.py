@@ -10,6 +10,7 @@ _ALONE = 10  # raw fixes in a row, after which the fused position is taken not t
 _SILENT = 100  # messages of the others, after which a receiver's last word no longer counts
 _UNKNOWN = 65_535  # of a receiver's speed or course
 _VELOCITY_LIFE_MS = 1200  # receivers report at least once a second
+_REBOOT_MS = 10_000  # no message comes this far out of its order
 _MOST_SEPARATION_M = 120.0
 
 _Velocity = tuple[float | None, float | None]
@@ -20,12 +21,18 @@ class Navigation:
     def __init__(self) -> None:
         self._receivers: dict[str, tuple[Any, int]] = {}
         self._count = self._raw_alone = 0
-        self._lost = False
-        self._fused_ms = 0
+        self._lost = self._estimating = False
+        self._fused_ms = self._own_ms = 0
         self._heard_ms: dict[str, int] = {}
 
     def on_estimator(self, m: Any) -> None:
-        self._lost = not m.flags & _ABSOLUTE or bool(m.flags & _CONSTANT_POSITION)
+        """With no EKF selected, ArduPilot reports all zeros (AP_AHRS::send_ekf_status_report), and flies on its GPS.
+
+        An EKF that has failed may have no flags either. But it had some before, or it has variances.
+        """
+        if m.flags or m.get_type() != "EKF_STATUS_REPORT" or m.velocity_variance > 0 or m.pos_horiz_variance > 0:
+            self._estimating = True
+        self._lost = self._estimating and (not m.flags & _ABSOLUTE or bool(m.flags & _CONSTANT_POSITION))
 
     def on_receiver(self, m: Any, time: float | None) -> list[Event]:
         """It vouches for the fused position, and stands in where that is not sent."""
@@ -36,6 +43,9 @@ class Navigation:
 
     def on_fused(self, m: Any, time: float | None, instrument: str) -> list[Event]:
         """The autopilot flies on whichever receiver is best."""
+        if not instrument:
+            self._estimating &= m.time_boot_ms > self._own_ms - _REBOOT_MS
+            self._own_ms = m.time_boot_ms
         self._raw_alone, self._fused_ms = 0, m.time_boot_ms
         if self._lost:
             return [unused("the autopilot's estimator says that it has no absolute position", "position")]
