@@ -81,9 +81,16 @@ class Gimbal(_Message, frozen=True):
     relative_to: Reference | None = None
     """Set by protocols that fix their own frame; it overrides the camera's `gimbal` setting."""
     fixed_fov: bool = False
-    """The field of view is the one at 1× zoom, and gives way to any report of the real one."""
+    """The field of view is the one at 1× zoom, and gives way to any report of the real one.
+
+    With no field of view, it withdraws the last such message.
+    """
     sigma_az_deg: Sigma | None = None
     """Of an azimuth from north that another instrument contradicts. It lasts, and comes on top of the usual error."""
+    why_no_fov: Text | None = None
+    """The zoom is not known, so sightings in the image are rejected with these words."""
+    fov_repeats: bool = False
+    """The field of view is sent again and again, so it no longer holds once the next is overdue."""
 
 
 class Joint(_Message, frozen=True):

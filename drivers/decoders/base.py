@@ -35,6 +35,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     utc_offset_h: Annotated[float, Meta(ge=-14, le=14)] | None = None
     columns: dict[str, str] | None = None
     units: dict[str, str] | None = None
+    lens: Literal["fixed", "zoom"] | None = None
 
 
 class Asker(Protocol):

@@ -1,16 +1,39 @@
 """Which field of view a camera had at an instant."""
 
+import bisect
 import math
 from collections.abc import Sequence
 
 from drivers.messages import Gimbal
-from fusion.alignment.series import HISTORY_S, Series
+from fusion.alignment.series import HISTORY_S, SAME_INSTANT_S, Series
 from fusion.config.schema import Timing
 from fusion.geodesy.evaluate import DEG, RAD
+from fusion.geodesy.lens import Lens
+from fusion.geolocation.rig import Rig
+from fusion.results import Refusal
+
+_LEAST_LIFE_S, _MOST_LIFE_S = 2.0, 10.0  # in between, a repeated report lasts for 3.5 intervals, as a series' gap does
+_STOPPED = Gimbal(
+    None,
+    None,
+    why_no_fov='the camera has stopped reporting its field of view; check its source, or set lens = "fixed" on it',
+)
+
+
+class ZoomRig(Rig):
+    """No lens of the config stands in for a zoom that is said to be unknown. A laser shot needs none."""
+
+    def lens(self, report: Gimbal | None, image_aspect: float | None = None) -> Lens:
+        if report and report.why_no_fov:
+            raise Refusal("no_fov", report.why_no_fov)
+        return super().lens(report, image_aspect)
 
 
 class Zooms:
-    """A report holds until the next. One of a `fixed_fov` counts only where the camera itself says nothing better."""
+    """A report holds until the next, or until that is overdue.
+
+    One of a `fixed_fov` counts only where the camera itself says nothing better.
+    """
 
     def __init__(self, timing: Timing, has_lens: bool) -> None:
         self._real, self._fixed = (Series[Gimbal](timing, far_ahead_s=HISTORY_S) for _ in range(2))
@@ -20,8 +43,7 @@ class Zooms:
         real: list[tuple[float, str, Gimbal]] = []
         fixed: list[tuple[float, str, Gimbal]] = []
         for entry in entries:
-            message = entry[2]
-            if message.fov is not None or message.hfov_deg or message.zoom_ratio:
+            if _speaks(message := entry[2]) or (message.fixed_fov and message.az_deg is None):
                 (fixed if message.fixed_fov else real).append(entry)
         self._real.extend(real)
         self._fixed.extend(fixed)
@@ -37,10 +59,21 @@ class Zooms:
                 for fov in (fixed.hfov_deg, fixed.vfov_deg)
             )
             return Gimbal(None, None, hfov_deg=hfov_deg, vfov_deg=vfov_deg)
-        return real or fixed
+        return real or (fixed if fixed and _speaks(fixed) else None)
+
+
+def _speaks(message: Gimbal) -> bool:
+    return bool(message.fov is not None or message.hfov_deg or message.zoom_ratio or message.why_no_fov)
 
 
 def _held(series: Series[Gimbal], time: float) -> Gimbal | None:
     """A report that came before any sensor gave the time may be dated by a computer that is months ahead."""
-    misdated = series.times and series.times[0] > time + HISTORY_S and series.samples[-1].time is None
-    return series.samples[-1] if misdated else series.held(time)
+    times = series.times
+    if times and times[0] > time + HISTORY_S and series.samples[-1].time is None:
+        return series.samples[-1]
+    report = series.held(time)
+    if report and report.fov_repeats and not report.why_no_fov:
+        after = bisect.bisect_right(times, time + SAME_INSTANT_S)
+        if time - times[after - 1] > min(max(3.5 * (series.interval_s(after) or 0.0), _LEAST_LIFE_S), _MOST_LIFE_S):
+            return _STOPPED
+    return report

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from drivers.decoders.base import FrameDecoder, Settings
+from drivers.decoders.mavlink.cameras import Cameras, is_of_camera
 from drivers.decoders.mavlink.clocks import Clocks
 from drivers.decoders.mavlink.frames import MAX_FRAME_BYTES, PAYLOADS, Frames
 from drivers.decoders.mavlink.navigation import Navigation
@@ -25,7 +26,7 @@ class MavlinkDecoder(FrameDecoder):
     def __init__(self, settings: Settings | None = None, date_hint: float | None = None) -> None:
         super().__init__(settings, date_hint)
         self._frames, self._clocks = Frames(), Clocks()
-        self._navigation, self._payload = Navigation(), Payload(self.settings)
+        self._navigation, self._payload, self._cameras = Navigation(), Payload(self.settings), Cameras(self.settings)
         self._system = self.settings.system_id
         self._autopilot: int | None = None
 
@@ -43,7 +44,8 @@ class MavlinkDecoder(FrameDecoder):
     def _read(self, m: Any, now: float | None) -> list[Event]:
         kind, system, component = m.get_type(), m.get_srcSystem(), m.get_srcComponent()
         self.count(kind)
-        of_payload = getattr(self._payload, f"on_{kind.lower()}", None)
+        reader = f"on_{kind.lower()}"
+        of_payload = getattr(self._payload, reader, None) or (is_of_camera(m) and getattr(self._cameras, reader, None))
         navigates = kind in _OF_AUTOPILOT and component not in PAYLOADS
         if not (of_payload or navigates or kind in _OF_ESTIMATOR or kind == "SYSTEM_TIME"):
             return []
@@ -62,7 +64,8 @@ class MavlinkDecoder(FrameDecoder):
         if of_payload:
             events: list[Event] = of_payload(m, time)
             return events
-        return self._on_navigation(m, time, "" if own else f"component {component}")
+        events = self._on_navigation(m, time, "" if own else f"component {component}")
+        return self._cameras.before_any_is_heard(time) + events
 
     def _on_time(self, m: Any, own: bool, now: float | None) -> list[Event]:
         if not own:

@@ -11,6 +11,9 @@ GIMBALS = {154, *range(171, 176)}
 CAMERAS = set(range(100, 106))
 PAYLOADS = GIMBALS | CAMERAS
 """Component ids."""
+OURS = 194  # the fourth onboard computer. A ground station's id or type would hide the real one's loss from a failsafe
+SET_MESSAGE_INTERVAL, REQUEST_MESSAGE = 511, 512
+"""The only commands that we send."""
 
 _START = re.compile(rb"[\xfd\xfe]")
 

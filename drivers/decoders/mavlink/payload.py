@@ -1,4 +1,4 @@
-"""Gimbal, camera and rangefinder. A vehicle may carry several of each, and one of each is followed."""
+"""Gimbal and rangefinder. A vehicle may carry several of each, and one of each is followed."""
 
 import math
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from drivers.decoders.angles import euler_of
 from drivers.decoders.base import Settings
 from drivers.decoders.mavlink.frames import GIMBALS, PAYLOADS
-from drivers.messages import Event, Gimbal, Observation, Problem, Range, unused
+from drivers.messages import Event, Gimbal, Problem, Range, unused
 
 _YAW_LOCK, _YAW_FROM_VEHICLE, _YAW_FROM_NORTH = 16, 32, 64
 _FAULTS = {8: "an encoder", 16: "its power", 32: "a motor", 64: "its software", 128: "its link", 256: "calibration"}
@@ -18,11 +18,7 @@ _PATIENCE = 30  # older messages in a row, after which a newer kind is taken to 
 
 class Payload:
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._gimbal, self._camera = settings, settings.gimbal_id, settings.camera_id
-        self._tracking = settings.camera_id is not None
-        """The camera was chosen for good, by the user or because it tracks."""
-        self._views: dict[int, tuple[float, float | None, bool]] = {}
-        self._zoomed: set[int] = set()
+        self._settings, self._gimbal = settings, settings.gimbal_id
         self._rangefinder: tuple[int, int] | None = None
         self._best, self._passed_over = len(_GIMBAL_MESSAGES), 0
 
@@ -74,48 +70,6 @@ class Payload:
         sigma_m = math.sqrt(m.covariance) / 100 if 0 < m.covariance < 255 else None
         return [Range(0.0 if why else m.current_distance / 100, time, sigma_range_m=sigma_m, why_none=why)]
 
-    def on_camera_fov_status(self, m: Any, time: float | None) -> list[Event]:
-        """An autopilot that speaks for a camera repeats a parameter, whatever the zoom."""
-        hfov, vfov = (fov if 0.001 <= fov <= 179 else None for fov in (m.hfov, m.vfov))
-        if not hfov:
-            return []
-        self._views[own := _camera_of(m)] = hfov, vfov, m.get_srcComponent() not in PAYLOADS
-        self._camera = self._camera or own
-        return self._view(time) if own == self._camera else [self._other_camera(own)]
-
-    def on_camera_settings(self, m: Any, time: float | None) -> list[Event]:
-        """The zoom is a share of a range that it does not state."""
-        (self._zoomed.add if m.zoomLevel > 1 else self._zoomed.discard)(own := _camera_of(m))
-        return self._view(time) if own == self._camera and self._views.get(own, (0, 0, False))[2] else []
-
-    def on_camera_tracking_image_status(self, m: Any, time: float | None) -> list[Event]:
-        if not m.tracking_status & 0b1011 or not m.tracking_mode:
-            return []
-        if m.tracking_status & 0b1011 != 1:
-            return [unused("the camera's tracker has failed, or is coasting on a prediction")]
-        own, events = _camera_of(m), list[Event]()
-        if not self._tracking and (own in self._views or not self._views or self._views[self._camera or 0][2]):
-            changed, self._camera, self._tracking = own != self._camera, own, True
-            events += self._view(time) if changed else []
-        if own != self._camera:
-            return [self._other_camera(own)]
-        box_centre = (m.rec_top_x + m.rec_bottom_x) / 2, (m.rec_top_y + m.rec_bottom_y) / 2
-        x, y = box_centre if m.tracking_mode == 2 else (m.point_x, m.point_y)
-        if not (0 <= x <= 1 and 0 <= y <= 1):
-            return [*events, unused("the camera's tracker gives no place in the image")]
-        return [*events, Observation(x, y, time=time, unit_image=True)]
-
-    def _view(self, time: float | None) -> list[Event]:
-        if self._camera not in self._views:
-            return []
-        hfov, vfov, fixed = self._views[self._camera]
-        if fixed and self._camera in self._zoomed:
-            return [Gimbal(None, None, None, time, fov="zoomed", fixed_fov=True)]
-        return [Gimbal(None, None, None, time, hfov_deg=hfov, vfov_deg=vfov, fixed_fov=fixed)]
-
-    def _other_camera(self, own: int) -> Problem:
-        return unused(f"camera {self._camera} is used, not {own}; set camera_id on the source to choose")
-
     def _other_gimbal(self, own: int) -> list[Event]:
         self._gimbal = self._gimbal or own
         cause = f"gimbal {self._gimbal} is used, not {own}; set gimbal_id on the source to choose"
@@ -139,7 +93,3 @@ class Payload:
             return [unused(f"{m.get_type()} has no valid yaw or pitch", "gimbal")]
         frame = self._settings.mount_frame if relative else "earth"
         return [Gimbal(math.remainder(az, 360), el, roll if abs(roll) <= 360 else None, time, relative_to=frame)]
-
-
-def _camera_of(m: Any) -> int:
-    return int(getattr(m, "camera_device_id", 0) or m.get_srcComponent())
