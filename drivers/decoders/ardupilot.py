@@ -5,6 +5,7 @@ import struct
 from typing import Any, NamedTuple
 
 from drivers.decoders.base import Decoder, Settings
+from drivers.decoders.mount import MountCheck
 from drivers.messages import LATEST_TIME_S, Attitude, Event, Gimbal, Position, Problem, Range, unused
 from drivers.times import utc_of_gps
 
@@ -52,6 +53,7 @@ class ArdupilotDecoder(Decoder):
         self._boot_utc: float | None = None
         self._set_at = self._fixed_at = -math.inf
         self._receiver, self._mount = 0, self.settings.gimbal_id
+        self._check = MountCheck(self.settings)
         self._sigmas: tuple[float | None, float | None] = (None, None)
 
     def feed(self, data: bytes, now: float | None = None) -> list[Event]:
@@ -98,7 +100,8 @@ class ArdupilotDecoder(Decoder):
             return self._on_position(fields, time, boot_s)
         if not (abs(fields["Yaw"]) <= 360 and abs(fields["Pitch"]) <= 90 and abs(fields["Roll"]) <= 360):
             return [Problem("malformed", "an ATT record is out of range")]
-        return [Attitude(fields["Yaw"], fields["Pitch"], fields["Roll"], time)]
+        self._check.on_attitude(time, attitude := Attitude(fields["Yaw"], fields["Pitch"], fields["Roll"], time))
+        return [attitude]
 
     def _describe(self, f: Fields) -> None:
         name, codes, columns = (
@@ -136,5 +139,5 @@ class ArdupilotDecoder(Decoder):
             return [unused(f"gimbal {self._mount} is used, not {own}; set gimbal_id on the source to choose")]
         if not (abs(f["YawB"]) <= 360 and abs(f["Pitch"]) <= 180 and abs(f["Roll"]) <= 360):
             return [unused("the gimbal gave the autopilot no angles", "gimbal")]
-        angles = Gimbal(f["YawB"], f["Pitch"], f["Roll"], time, relative_to=self.settings.mount_frame)
-        return [angles, Range(round(f["Dist"], 3), time)] if 0 < f.get("Dist", 0) < 1e6 else [angles]
+        angles = self._check.screen(time, Gimbal(f["YawB"], f["Pitch"], f["Roll"], time, relative_to=self._check.frame))
+        return [*angles, Range(round(f["Dist"], 3), time)] if 0 < f.get("Dist", 0) < 1e6 else angles

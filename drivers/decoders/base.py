@@ -25,7 +25,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     gimbal_id: int | None = None
     rangefinder_id: int | None = None
     camera_id: int | None = None
-    mount_frame: Literal["level", "body"] = "level"
+    mount_frame: Literal["level", "body", "unstabilised"] = "level"
     silent: bool = False
     missing_tilt_deg: Annotated[float, Meta(gt=0, le=45)] | None = None
     klv_pid: Annotated[int, Meta(ge=0, le=8191)] | None = None

@@ -61,6 +61,7 @@ class MavlinkDecoder(FrameDecoder):
         if kind == "SYSTEM_TIME":
             return self._on_time(m, own, now)
         time = self._clocks.time(component, own, getattr(m, "time_boot_ms", 0) / 1000, now)
+        self._payload.now = now
         if of_payload:
             events: list[Event] = of_payload(m, time)
             return events
@@ -84,7 +85,10 @@ class MavlinkDecoder(FrameDecoder):
             yaw, pitch, roll = map(math.degrees, (m.yaw, m.pitch, m.roll))
             if not (abs(yaw) <= 360 and abs(pitch) <= 90.001 and abs(roll) <= 360):
                 return [Problem("malformed", f"ATTITUDE has yaw {yaw:g}°, pitch {pitch:g}°, roll {roll:g}°")]
-            return [Attitude(yaw, max(-90.0, min(pitch, 90.0)), roll, time, instrument=instrument)]
+            attitude = Attitude(yaw, max(-90.0, min(pitch, 90.0)), roll, time, instrument=instrument)
+            if not instrument:
+                self._payload.mount.on_attitude(time or self._payload.now, attitude)
+            return [attitude]
         if kind not in _OF_ESTIMATOR:
             return self._navigation.on_receiver(m, time)
         if not instrument:

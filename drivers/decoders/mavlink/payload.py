@@ -6,9 +6,11 @@ from typing import Any
 from drivers.decoders.angles import euler_of
 from drivers.decoders.base import Settings
 from drivers.decoders.mavlink.frames import GIMBALS, PAYLOADS
+from drivers.decoders.mount import MountCheck
 from drivers.messages import Event, Gimbal, Problem, Range, unused
 
 _YAW_LOCK, _YAW_FROM_VEHICLE, _YAW_FROM_NORTH = 16, 32, 64
+_PARKED, _PITCH_LOCK = 0b11, 8  # parked is retracted or neutral
 _FAULTS = {8: "an encoder", 16: "its power", 32: "a motor", 64: "its software", 128: "its link", 256: "calibration"}
 """Being at a limit, or without a manager, leaves its angles true."""
 _CUSTOM, _LASER = 100, 0
@@ -19,6 +21,9 @@ _PATIENCE = 30  # older messages in a row, after which a newer kind is taken to 
 class Payload:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._gimbal = settings, settings.gimbal_id
+        self.mount = MountCheck(settings)
+        self.now: float | None = None
+        """The arrival, for a message that has no time."""
         self._rangefinder: tuple[int, int] | None = None
         self._best, self._passed_over = len(_GIMBAL_MESSAGES), 0
 
@@ -34,10 +39,12 @@ class Payload:
         az, el, roll = euler_of(*m.q)
         if frame == _YAW_FROM_NORTH or (not frame and m.flags & _YAW_LOCK):
             return [Gimbal(az, el, roll, time, relative_to="earth")]
+        angles = Gimbal(az, el, roll, time, relative_to=self.mount.frame)
+        events = self.mount.screen(time or self.now, angles, bool(m.flags & _PITCH_LOCK), bool(m.flags & _PARKED))
         # A sender that never sets delta_yaw leaves it at exactly 0.
-        if frame and m.delta_yaw and math.isfinite(m.delta_yaw) and self._settings.mount_frame == "level":
+        if frame and m.delta_yaw and math.isfinite(m.delta_yaw) and self.mount.frame == "level" and events == [angles]:
             return [Gimbal(math.remainder(az + math.degrees(m.delta_yaw), 360), el, roll, time, relative_to="earth")]
-        return [Gimbal(az, el, roll, time, relative_to=self._settings.mount_frame)]
+        return events
 
     def on_mount_orientation(self, m: Any, time: float | None) -> list[Event]:
         if not self._is_newest(m):
@@ -91,5 +98,6 @@ class Payload:
             return other
         if not (abs(az) <= 720 and abs(el) <= 180):
             return [unused(f"{m.get_type()} has no valid yaw or pitch", "gimbal")]
-        frame = self._settings.mount_frame if relative else "earth"
-        return [Gimbal(math.remainder(az, 360), el, roll if abs(roll) <= 360 else None, time, relative_to=frame)]
+        frame = self.mount.frame if relative else "earth"
+        angles = Gimbal(math.remainder(az, 360), el, roll if abs(roll) <= 360 else None, time, relative_to=frame)
+        return self.mount.screen(time or self.now, angles) if relative else [angles]
