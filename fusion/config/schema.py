@@ -29,7 +29,7 @@ _ONLY_FOR: dict[str, tuple[str, ...]] = {
     key: protocols
     for protocols, keys in {
         ("mavlink", "ardupilot"): ("gimbal_id", "mount_frame"),
-        ("mavlink",): ("system_id", "rangefinder_id", "camera_id", "silent"),
+        ("mavlink",): ("system_id", "rangefinder_id", "camera_id", "silent", "lens"),
         ("klv",): ("klv_pid", "klv_segment", "klv_detections"),
         ("csv",): ("columns", "units"),
         ("nmea",): ("vectornav_yaw", "pashr_vendor", "tss1_roll"),
