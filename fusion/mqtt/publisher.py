@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable
 from pathlib import Path
 from typing import Literal
 
@@ -17,33 +17,27 @@ from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Mqtt
 from fusion.mqtt import greeting
 from fusion.mqtt.lanes import MAX_FRESH, Lane, Lanes
-from fusion.mqtt.mirror import Mirror
 from fusion.mqtt.outbox import Message, Outbox
 from fusion.mqtt.presence import Presence
+from fusion.mqtt.recall import Recall, try_subscribing
 from fusion.mqtt.sender import Sender
 from fusion.mqtt.subscriber import read_message
 from fusion.mqtt.topics import ROOT, parts_of, topic_of
 from fusion.results import (
-    FLEET,
-    Find,
     Fix,
     Lasting,
     Mark,
     Published,
     Rejected,
     Removed,
-    Search,
     Status,
     Track,
 )
-from fusion.sanity import is_sane
-from fusion.search.document import MAX_ENTRIES
 
 log = logging.getLogger("fusion")
 
 _SAVE_S = 0.05
 _PARTING_S = 3.0
-_RETAINED_S = 1.0
 _LONGEST_WAIT_S = 0.5  # between attempts; the base should not wait for us once the radio is back
 
 _encode = msgspec.json.Encoder().encode
@@ -63,14 +57,9 @@ class Publisher:
         on_rival: Callable[[greeting.NameTaken], None] = lambda error: None,
         on_copy: Callable[[list[Lasting]], None] = lambda copy: None,
     ) -> None:
-        """A `fresh` run has saved no search, and takes that of earlier runs off the broker. For any other, `on_copy`
-        gets what the broker holds of it, whenever that may not be what we left there.
-        """
-        self.copied = asyncio.Event()
-        """Set once that has first been given, or the broker has failed."""
-        self._on_copy, self._fresh, self._copy = on_copy, fresh, list[Lasting]()
-        self._mirror = Mirror(on_mark or (lambda mark: None))
-        self._replayed_run: str | None = None
+        """See `Recall` for `fresh` and `on_copy`."""
+        self._recall = Recall(platform, fresh, on_mark, on_copy)
+        self.copied = self._recall.copied
         self._presence = Presence(platform, run_id, clock, replay)
         self.outbox = Outbox(outbox, config.outbox_messages)
         self.dropped: Counter[str] = Counter()
@@ -80,7 +69,7 @@ class Publisher:
         self._sender: Sender | None = None
         self._tracks: dict[str, Message] = {}
         self._lasting: dict[str, Message] = {}
-        self._on_mark, self._marked, self._on_rival = on_mark, set[str](), on_rival
+        self._on_rival, self._name = on_rival, redact(config.url)
         self._last_sent: dict[str, Track] = {}
         self._last_will: bytes | None = None
         """That of the last connection on which we were online."""
@@ -95,7 +84,7 @@ class Publisher:
         refused = self._sender.refused.items() if self._sender else ()
         cause = self._down or next((f"it refuses {topic} ({why}); see its access list" for topic, why in refused), None)
         cause = cause or self._presence.fault
-        return cause and f"broker {redact(self._config.url)}: {cause}"
+        return cause and f"broker {self._name}: {cause}"
 
     def put(self, *messages: Published) -> None:
         for message in messages:
@@ -115,11 +104,8 @@ class Publisher:
         elif isinstance(message, Removed):
             self._lasting.pop(topic, None)
             self._lanes.forget(topic)
-            self._mirror.put(message)
-            if (marked := f"{self._root}/mark/{message.key}") in self._marked:
-                self._marked.remove(marked)
-                self._queue("news", self.outbox.add(marked, b"", ends_track=True))
-            self._queue("news", self.outbox.add(topic, b"", ends_track=True))
+            for each in self._recall.remove(message):
+                self._queue("news", self.outbox.add(each, b"", ends_track=True))
         elif isinstance(message, Track):
             self._tracks.pop(topic, None)
             self._last_sent.pop(topic, None)
@@ -150,7 +136,7 @@ class Publisher:
                 return
             await asyncio.sleep(0.01)
             if (waited_s := waited_s + 0.01 if self.fault or left == before else 0.0) > patience_s:
-                raise ConnectionError(self.fault or f"broker {redact(self._config.url)}: no answer in time")
+                raise ConnectionError(self.fault or f"broker {self._name}: no answer in time")
 
     @contextlib.asynccontextmanager
     async def running(self, tasks: Supervisor) -> AsyncIterator[None]:
@@ -233,23 +219,20 @@ class Publisher:
         if not (self._last_will or self._replay) and await greeting.has_rival(link.client, held, self._run_id):
             return False
         probe, kept = f"{self._root}/probe", held is not None and _encode(held) == self._last_will
-        sender = Sender(link, self._lanes, self.outbox, probe, self._again, self._is_current, self._on_accepted)
-        leftovers = () if kept or self._replay else ("search", "find/+", "searched/+", "track/+")
-        if held is None:  # no run has been here, so new finds need not wait for what one left
-            self.copied.set()
-        self._replayed_run = held.run_id if held and held.replay else None
+        sender = Sender(link, self._lanes, self.outbox, probe, self._again, self._is_current, self._recall.on_accepted)
         try:
             async with asyncio.TaskGroup() as group:
                 helpers = [group.create_task(job) for job in (self._listen(link, sender), sender.wire.watch())]
-                await self._subscribe(link, leftovers)
+                await try_subscribing(link.client, self._name, [probe] * (not link.v5), 0)
+                await self._recall.subscribe(link.client, self._name, held, known=kept or self._replay)
                 await self._announce(sender, "online")
-                log.info("broker %s: connected", redact(self._config.url), extra={"topic": "broker up"})
+                log.info("broker %s: connected", self._name, extra={"topic": "broker up"})
                 self._lanes.begin(self._tracks.values())
                 if not kept:  # or else it has kept all that it acknowledged
                     for outgoing in self._lasting.values():
                         self._again(outgoing)
                 self._sender, self._down, self._last_will, sender.open = sender, None, will, True
-                jobs = sender.keep_proving(), self._take_copy(link, leftovers), self._keep_warning()
+                jobs = sender.keep_proving(), self._recall.take_copy(link.client), self._keep_warning()
                 helpers += [group.create_task(job) for job in jobs]
                 await sender.feed()
                 await self._announce(sender, "offline")
@@ -276,72 +259,28 @@ class Publisher:
             if self.fault:
                 log.warning("%s", self.fault, extra={"topic": ("broker", self._config.url)})
 
-    async def _subscribe(self, link: greeting.Connection, leftovers: Sequence[str]) -> None:
-        """Before anything is sent, which would take the place of what the broker holds."""
-        own = [*["probe"] * (not link.v5), *leftovers]
-        await self._try_subscribing(link, [f"{self._root}/{leaf}" for leaf in own], 0)
-        if self._on_mark:
-            await self._try_subscribing(link, [f"{self._root}/mark/+"], 1)
-            await self._try_subscribing(link, [f"{ROOT}/{FLEET}/search"] * (self._platform != FLEET), 1)
-
-    async def _take_copy(self, link: greeting.Connection, leftovers: Sequence[str]) -> None:
-        if leftovers:
-            await asyncio.sleep(_RETAINED_S)
-            await link.client.unsubscribe([f"{self._root}/{leaf}" for leaf in leftovers])
-            await asyncio.sleep(_SAVE_S)
-        copy, self._copy, self._fresh = self._copy, [], False
-        if copy:
-            self._on_copy(copy)
-        self.copied.set()
-
-    async def _try_subscribing(self, link: greeting.Connection, patterns: list[str], qos: int) -> None:
-        try:
-            if patterns:
-                await mqtt.subscribe(link.client, patterns, qos)
-        except ConnectionError as error:
-            log.warning("broker %s: %s", redact(self._config.url), error)
-
     async def _listen(self, link: greeting.Connection, sender: Sender) -> None:
         """Reading also notices a lost connection."""
         async for packet in link.client.messages:
-            topic, (platform, kind, _) = packet.topic.value, parts_of(packet.topic.value)
+            topic, kind = packet.topic.value, parts_of(packet.topic.value)[1]
             sender.wire.answers += 1  # on a thin link, the broker's answers may wait behind what it sends us
             if kind == "probe":
                 sender.hear_probe()
-            elif platform == self._platform and kind not in ("mark", "status") and not packet.retain:
-                continue
-            elif kind == "track" or (self._fresh and packet.retain and platform == self._platform and kind != "status"):
-                if not self._is_current(topic.replace("/mark/", "/find/")):
-                    self._clear([] if await self.outbox.is_ending(topic) else [topic])
-            elif message := read_message(topic, packet.payload):
-                self._hear(topic, message, packet.retain)
+            elif kind == "status":
+                self._hear_status(read_message(topic, packet.payload), packet.retain)
+            elif self._recall.hear(topic, packet.payload, packet.retain):
+                stays = self._is_current(topic.replace("/mark/", "/find/")) or await self.outbox.is_ending(topic)
+                self._clear([] if stays else [topic])
 
-    def _hear(self, topic: str, message: Published, retained: bool) -> None:
-        if isinstance(message, Mark):
-            self._marked.add(topic)
-            if len(self._marked) > MAX_ENTRIES:
-                self._marked.pop()
-            self._mirror.put(message)
-        elif isinstance(message, Search) and message.platform != self._platform:
-            self._on_copy([message])
-        elif isinstance(message, Lasting) and message.run_id == self._replayed_run:
-            self._clear([] if self._is_current(topic) else [topic])
-        elif isinstance(message, Lasting) and is_sane(message) and len(self._copy) < MAX_ENTRIES:
-            if isinstance(message, Find):
-                self._mirror.put(message)
-            self._copy.append(message)
-        elif isinstance(message, Status) and not self._parting:
-            if (answer := self._presence.hear(message, retained)) == "give way":
+    def _hear_status(self, status: Published | None, retained: bool) -> None:
+        if isinstance(status, Status) and not self._parting:
+            if (answer := self._presence.hear(status, retained)) == "give way":
                 self._give_way()
             elif answer and self._sender:
                 self._queue("news", self._presence.status("online"))
 
-    def _on_accepted(self, outgoing: Message) -> None:
-        if parts_of(outgoing.topic)[1] == "find" and (find := read_message(outgoing.topic, outgoing.payload)):
-            self._mirror.put(find)
-
     def _give_way(self) -> None:
-        self._on_rival(greeting.NameTaken(f"broker {redact(self._config.url)}: {self._presence.taken}"))
+        self._on_rival(greeting.NameTaken(f"broker {self._name}: {self._presence.taken}"))
 
 
 def _lane_of(topic: str) -> Lane:
