@@ -7,8 +7,8 @@ import math
 import socket
 import ssl
 from collections import deque
-from collections.abc import AsyncIterator, Sequence
-from typing import Any
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import Any, NamedTuple
 
 import aiomqtt
 
@@ -29,6 +29,17 @@ _quiet.setLevel(logging.CRITICAL)  # failures reach the caller as exceptions
 
 class Dismissed(ConnectionError):
     """The broker hung up on our greeting, or refused its version."""
+
+
+class NoRetain(ConnectionError):
+    """The broker keeps no retained messages, and refuses a will that is one."""
+
+
+class Limits(NamedTuple):
+    """What a broker says of itself in MQTT 5."""
+
+    in_flight: int
+    packet_bytes: float
 
 
 @contextlib.asynccontextmanager
@@ -81,24 +92,37 @@ async def subscribe(client: aiomqtt.Client, patterns: Sequence[str], qos: int) -
             raise ConnectionError(f"the broker refuses the subscription to {pattern}; see its access list")
 
 
-async def packets(client: aiomqtt.Client) -> AsyncIterator[tuple[str, bytes]]:
-    """Topics and payloads, until the connection fails.
+def limits(client: aiomqtt.Client) -> Limits:
+    stated: Limits = client._client.user_data_get()
+    return stated
+
+
+async def packets(
+    client: aiomqtt.Client, on_arrival: Callable[[str, bytes, bool], None] | None = None
+) -> AsyncIterator[tuple[str, bytes, bool]]:
+    """Topics, payloads and whether they were retained, until the connection fails. `on_arrival` gets each at once.
 
     aiomqtt's own iterator costs a task and several turns of the loop for each message, more than fusing it does.
     """
     paho: Any = client._client
-    waiting, arrived = deque[tuple[str, bytes]](), asyncio.Event()
+    waiting, arrived = deque[tuple[str, bytes, bool]](), asyncio.Event()
+
+    def keep(topic: str, payload: bytes, retained: bool) -> None:
+        waiting.append((topic, payload, retained))
+        if on_arrival:
+            on_arrival(topic, payload, retained)
 
     def take(_: Any, __: Any, packet: Any) -> None:
+        paho._ping_t = 0  # on a thin link, the answer to a ping waits behind these
         if len(waiting) < MAX_INCOMING:
-            waiting.append((packet.topic, packet.payload))
+            keep(packet.topic, packet.payload, packet.retain)
         else:
             log.warning("messages come faster than they are read, and some are dropped", extra={"topic": "incoming"})
         arrived.set()
 
     while not client._queue.empty():
         early: Any = client._queue.get_nowait()
-        waiting.append((early.topic.value, early.payload))
+        keep(early.topic.value, early.payload, early.retain)
     paho.on_message = take
     client._disconnected.add_done_callback(lambda _: arrived.set())
     while waiting or not client._disconnected.done():
@@ -115,19 +139,22 @@ async def packets(client: aiomqtt.Client) -> AsyncIterator[tuple[str, bytes]]:
 
 
 def _watch_greeting(client: aiomqtt.Client) -> None:
-    """aiomqtt would wait for ever on a connection that closes unanswered, and ignores the broker's window."""
+    """aiomqtt would wait for ever on a connection that closes unanswered, and ignores the broker's limits."""
     paho: Any = client._client
     on_connect, on_disconnect = paho.on_connect, paho.on_disconnect
 
-    def dismiss(cause: str) -> None:
+    def dismiss(cause: str, kind: type[ConnectionError] = Dismissed) -> None:
         if not client._connected.done():
-            client._connected.set_exception(Dismissed(cause))
+            client._connected.set_exception(kind(cause))
             client._connected.exception()  # nobody may be waiting any longer
 
     def connected(*arguments: Any) -> None:
         if arguments[3] == "Unsupported protocol version":
             dismiss("the broker does not speak this version of MQTT")
-        paho.user_data_set(min(getattr(arguments[4], "ReceiveMaximum", MAX_IN_FLIGHT), MAX_IN_FLIGHT))
+        elif arguments[3] == "Retain not supported":
+            dismiss("the broker keeps no retained messages", NoRetain)
+        in_flight = min(getattr(arguments[4], "ReceiveMaximum", MAX_IN_FLIGHT), MAX_IN_FLIGHT)
+        paho.user_data_set(Limits(in_flight, getattr(arguments[4], "MaximumPacketSize", math.inf)))
         # From now on it is called in the loop's thread. aiomqtt's would register a socket that has since closed.
         paho.on_socket_register_write = lambda _, __, link: client._loop.add_writer(link.fileno(), write)
         on_connect(*arguments)

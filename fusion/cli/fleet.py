@@ -2,7 +2,7 @@
 
 import gc
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from msgspec import convert
@@ -19,10 +19,14 @@ from fusion.cli.common import (
     say,
 )
 from fusion.cli.live import alone, fleet_journal
+from fusion.cli.subscribe import ExpectOption, platform_names
 from fusion.config import ConfigError, load_config
 from fusion.config.schema import Cot, Mqtt
 from fusion.exports.summary import Summary
 from fusion.results import FLEET
+
+if TYPE_CHECKING:
+    import asyncio
 
 
 def fleet(
@@ -37,6 +41,7 @@ def fleet(
     cot: Annotated[str | None, typer.Option(metavar="URL", help="Live: send Cursor-on-Target there.")] = None,
     config: ConfigOption = None,
     date: DateOption = None,
+    expect: ExpectOption = None,
 ) -> None:
     """Make one picture from several vehicles."""
     from fusion.exports.files import open_outputs
@@ -47,21 +52,26 @@ def fleet(
 
     faults: list[str] = []
     summary, live = Summary(), any("://" in source for source in sources)
-    if (live and len(sources) > 1) or (not live and (cot or search)):
-        raise ConfigError("give one broker, or else logs; --cot and --search are for a broker")
+    if (live and len(sources) > 1) or (not live and (cot or search or expect)):
+        raise ConfigError("give one broker, or else logs; --cot, --search and --expect are for a broker")
     if live:
         broker = convert(asdict(credentials(sources[0], login)) | {"url": sources[0]}, Mqtt)
         try:
             receiver = replace((load_config(login).cot if login else None) or Cot(url=cot), url=cot) if cot else None
         except ValueError as error:
             raise ConfigError(f"--cot: {error}") from None
-        journal = search or fleet_journal()
+        journal, names = search or fleet_journal(), platform_names("--expect", expect or ())
+
+        async def run(stop: "asyncio.Event") -> list[str]:
+            await (loop := LiveFleet(broker, stop, summary, formats, journal, receiver, names)).run()
+            return [f"Warning        {gap}" for gap in loop.gaps]
+
         with (
             alone(journal, FLEET),
             reader_may_leave(),
             open_outputs(out or [], [], summary, live=True, keep=True) as formats,
         ):
-            run_until_signal(lambda stop: LiveFleet(broker, stop, summary, formats, journal, receiver).run())
+            faults = run_until_signal(run)
     else:
         replays = [Replay(make_plan([Path(source)], config), date) for source in sources]
         gc.set_threshold(100_000)

@@ -1,7 +1,7 @@
 """Commands for the subscriber's side."""
 
 import json
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -25,6 +25,20 @@ from fusion.config.schema import Terrain, check_name
 if TYPE_CHECKING:
     import asyncio
 
+ExpectOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="PLATFORM", help="A vehicle to ask for by name, as RabbitMQ shows no other that has stopped."),
+]
+
+
+def platform_names(option: str, names: Sequence[str]) -> Sequence[str]:
+    try:
+        for name in names:
+            check_name(name)
+    except ValueError as error:
+        raise ConfigError(f"{option}: {error}") from None
+    return names
+
 
 def watch(
     url: BrokerUrl,
@@ -35,10 +49,7 @@ def watch(
     from fusion.cli.table import show_tracks
 
     secrets = credentials(url, login)
-    try:
-        check_name(platform or "any")
-    except ValueError as error:
-        raise ConfigError(f"--platform: {error}") from None
+    platform_names("--platform", [platform or "any"])
     with reader_may_leave():
         run_until_signal(lambda stop: until(stop, show_tracks(url, secrets, platform)))
 
@@ -53,6 +64,7 @@ def live_map(
         Path | None, typer.Option(help="An elevation model, or a config with one, to shade where there are no tiles.")
     ] = None,
     allow_marks: MarksOption = False,
+    expect: ExpectOption = None,
 ) -> None:
     """Subscribe to a broker, and serve a live map."""
     from fusion.web.board import Board
@@ -60,14 +72,14 @@ def live_map(
     from fusion.web.server import Site, serve
     from fusion.web.tiles import Tiles
 
-    model = None
+    model, names = None, platform_names("--expect", expect or ())
     if terrain:
         model = load_config(terrain).terrain if terrain.suffix == ".toml" else Terrain(path=str(terrain))
     secrets, board = credentials(url, login), Board()
     site = Site(host, port, Tiles(tiles) if tiles else None, model, allow_marks)
 
     async def main(stop: "asyncio.Event") -> None:
-        feed = Feed(board, url, secrets)
+        feed = Feed(board, url, secrets, names)
         async with serve(board, site, feed.send) as address:
             say([f"The map is at {address}"])
             await until(stop, feed.follow())

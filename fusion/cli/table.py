@@ -37,7 +37,9 @@ async def show_tracks(url: str, login: Credentials, platform: str | None = None)
     with Live(console=console, auto_refresh=False) if console.is_terminal else contextlib.nullcontext() as live:
         drawing = asyncio.create_task(_keep_drawing(live, shown)) if live else None
         try:
-            async with contextlib.aclosing(listen(url, login, platform, _LEAVES)) as messages:
+            async with contextlib.aclosing(
+                listen(url, login, platform, _LEAVES, on_gaps=lambda gaps: None)
+            ) as messages:
                 async for message in messages:
                     for find in (each for each in search.put(message) if isinstance(each, Find)):
                         if not (fused and find.platform != FLEET) and (line := _find_line(find, search, told)):

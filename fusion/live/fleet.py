@@ -43,7 +43,12 @@ class LiveFleet(Loop):
         formats: Sequence[Format] = (),
         journal: Path | None = None,
         cot: Cot | None = None,
+        expected: Sequence[str] = (),
     ) -> None:
+        """It asks by name for the vehicles that are `expected`, and for those of its saved search."""
+        self.gaps: list[str] = []
+        """What its copy of the vehicles' searches may lack."""
+        self._expected = expected
         self._broker, self._fleet = broker, Fleet(secrets.token_hex(6))
         super().__init__(FLEET, self._fleet.run_id, stop, summary, formats, {"mqtt": (broker, None)}, journal, cot)
         self._fleet.time = self._now()
@@ -83,9 +88,23 @@ class LiveFleet(Loop):
     def _on_state(self, fault: str | None) -> None:
         self._fleet.search.document.reconnect()
 
+    def _on_gaps(self, gaps: list[str]) -> None:
+        self.gaps = gaps
+
     async def _listen(self) -> None:
         """At QoS 0: with no session on the broker, answering each message would save none."""
-        messages = listen(self._broker.url, self._broker, None, _LEAVES, self._on_state, qos=0, without=FLEET)
+        known = {*self._expected, *(each.platform for each in self._fleet.search.document.entries())}
+        messages = listen(
+            self._broker.url,
+            self._broker,
+            None,
+            _LEAVES,
+            self._on_state,
+            qos=0,
+            without=FLEET,
+            on_gaps=self._on_gaps,
+            expected=sorted(known),
+        )
         async with contextlib.aclosing(messages):
             async for message in messages:
                 self._fleet.put(message, self._now())
@@ -117,5 +136,5 @@ class LiveFleet(Loop):
             rejections={},
             tracks=len(fleet),
             latency_ms=None,
-            faults=list(fleet.faults().values()),
+            faults=[*self.gaps, *fleet.faults().values()],
         )

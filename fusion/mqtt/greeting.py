@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
+import functools
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import aiomqtt
 
@@ -28,19 +29,29 @@ class Connection:
 
     client: aiomqtt.Client
     v5: bool
+    retains: bool = True
 
 
 @contextlib.asynccontextmanager
 async def connect(config: Mqtt, will: aiomqtt.Will, name: str, old: bool) -> AsyncIterator[Connection]:
     async with contextlib.AsyncExitStack() as stack:
+
+        async def greet(v5: bool) -> Connection:
+            opening = functools.partial(mqtt.connect, parse_broker(config.url), config)
+            try:
+                return Connection(await stack.enter_async_context(opening(will, name, v5)), v5)
+            except mqtt.NoRetain:
+                passing = replace(will, retain=False)
+                return Connection(await stack.enter_async_context(opening(passing, name, v5)), v5, retains=False)
+
         for v5 in (False,) if old else (True, True, False):  # one hang-up may be the radio's doing
             try:
-                client = await stack.enter_async_context(mqtt.connect(parse_broker(config.url), config, will, name, v5))
+                connection = await greet(v5)
                 break
             except mqtt.Dismissed:
                 if not v5:
                     raise
-        yield Connection(client, v5)
+        yield connection
 
 
 async def last_status(client: aiomqtt.Client, platform: str) -> Status | None:

@@ -11,8 +11,8 @@ MAX_FRESH, MAX_REJECTIONS = 5000, 200
 LATE_S = 1.0
 """A message that has waited this long shows that the link is too thin for all."""
 
-Lane = Literal["tracks", "news", "vitals", "ground", "fixes", "rejections"]
-_SHARES: dict[Lane, float] = {"tracks": 6.0, "news": 4.0, "vitals": 2.0, "ground": 1.0}
+Lane = Literal["tracks", "news", "vitals", "ground", "index", "fixes", "rejections"]
+_SHARES: dict[Lane, float] = {"tracks": 6.0, "news": 4.0, "vitals": 2.0, "ground": 1.0, "index": 1.0}
 _HEAD_START_BYTES = 16_000  # some 25 tracks, which a new connection brings before anything else
 
 
@@ -64,6 +64,9 @@ class Lanes:
         self._lanes["tracks"], self._lanes["vitals"] = {message.topic: message for message in tracks}, {}
         self._lanes["news"] = {key: message for key, message in self._lanes["news"].items() if not message.number}
         self._served = dict.fromkeys(_SHARES, 0.0) | {"tracks": -_HEAD_START_BYTES / _SHARES["tracks"]}
+
+    def is_waiting(self, lane: Lane) -> bool:
+        return bool(self._lanes[lane]) or any(each == lane for _, each, _ in self._fresh)
 
     def forget(self, topic: str) -> None:
         for lane in self._lanes.values():

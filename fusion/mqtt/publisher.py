@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable
 from pathlib import Path
@@ -16,13 +17,15 @@ from drivers.links.secrets import redact
 from drivers.links.supervisor import Supervisor
 from fusion.config.schema import Mqtt
 from fusion.mqtt import greeting
+from fusion.mqtt.index import Indexer
 from fusion.mqtt.lanes import MAX_FRESH, Lane, Lanes
 from fusion.mqtt.outbox import Message, Outbox
 from fusion.mqtt.presence import Presence
 from fusion.mqtt.recall import Recall, try_subscribing
 from fusion.mqtt.sender import Sender
+from fusion.mqtt.sizes import Sizes, packet_bytes
 from fusion.mqtt.subscriber import read_message
-from fusion.mqtt.topics import ROOT, parts_of, topic_of
+from fusion.mqtt.topics import INDEX_ROOT, ROOT, parts_of, topic_of
 from fusion.results import (
     Fix,
     Lasting,
@@ -32,12 +35,15 @@ from fusion.results import (
     Removed,
     Status,
     Track,
+    leaf_of,
 )
 
 log = logging.getLogger("fusion")
 
 _SAVE_S = 0.05
 _PARTING_S = 3.0
+_INDEX_S = 0.5
+_INDEX_HANG_UPS = 3  # one or two may be the radio's doing
 _LONGEST_WAIT_S = 0.5  # between attempts; the base should not wait for us once the radio is back
 
 _encode = msgspec.json.Encoder().encode
@@ -58,7 +64,7 @@ class Publisher:
         on_copy: Callable[[list[Lasting]], None] = lambda copy: None,
     ) -> None:
         """See `Recall` for `fresh` and `on_copy`."""
-        self._recall = Recall(platform, fresh, on_mark, on_copy)
+        self._recall = Recall(platform, fresh, on_mark, on_copy, self._is_current)
         self.copied = self._recall.copied
         self._presence = Presence(platform, run_id, clock, replay)
         self.outbox = Outbox(outbox, config.outbox_messages)
@@ -73,7 +79,8 @@ class Publisher:
         self._last_sent: dict[str, Track] = {}
         self._last_will: bytes | None = None
         """That of the last connection on which we were online."""
-        self._parting = False
+        self._sizes, self._index = Sizes(self._name, self.dropped), Indexer(platform, run_id, time.monotonic)
+        self._index_hang_ups, self._retains, self._parting = 0, True, False
 
     @property
     def queued(self) -> int:
@@ -81,6 +88,13 @@ class Publisher:
 
     @property
     def fault(self) -> str | None:
+        cause = self._sizes.fault or (
+            None if self._retains else "it keeps no retained messages, so a late viewer lacks finds"
+        )
+        return self._blocked or (cause and f"broker {self._name}: {cause}")
+
+    @property
+    def _blocked(self) -> str | None:
         refused = self._sender.refused.items() if self._sender else ()
         cause = self._down or next((f"it refuses {topic} ({why}); see its access list" for topic, why in refused), None)
         cause = cause or self._presence.fault
@@ -100,10 +114,12 @@ class Publisher:
             self._queue("news", Message(0, topic, _encode(message), retain=True))
         elif isinstance(message, Lasting):
             outgoing = self._lasting[topic] = Message(0, topic, _encode(message), retain=True)
+            self._index.put(leaf_of(message), message.seq * (message.run_id == self._run_id))
             self._queue(_lane_of(topic), outgoing)
         elif isinstance(message, Removed):
             self._lasting.pop(topic, None)
             self._lanes.forget(topic)
+            self._index.remove(leaf_of(message))
             for each in self._recall.remove(message):
                 self._queue("news", self.outbox.add(each, b"", ends_track=True))
         elif isinstance(message, Track):
@@ -131,12 +147,12 @@ class Publisher:
         while not stop.is_set():
             sender, before, left = self._sender, left, (self.queued, len(self.outbox))
             if sender and not (
-                sender.behind or self.fault or (sender.busy if everything else left[0] > MAX_FRESH // 10)
+                sender.behind or self._blocked or (sender.busy if everything else left[0] > MAX_FRESH // 10)
             ):
                 return
             await asyncio.sleep(0.01)
-            if (waited_s := waited_s + 0.01 if self.fault or left == before else 0.0) > patience_s:
-                raise ConnectionError(self.fault or f"broker {self._name}: no answer in time")
+            if (waited_s := waited_s + 0.01 if self._blocked or left == before else 0.0) > patience_s:
+                raise ConnectionError(self._blocked or f"broker {self._name}: no answer in time")
 
     @contextlib.asynccontextmanager
     async def running(self, tasks: Supervisor) -> AsyncIterator[None]:
@@ -148,6 +164,7 @@ class Publisher:
             self._parting = True
             if self._sender:
                 self._clear(self._tracks)
+                self._send_index(self._sender)
                 self._sender.parting = True
                 await asyncio.wait([keeper], timeout=_PARTING_S)
             for task in (saver, keeper):
@@ -179,6 +196,8 @@ class Publisher:
         """A retained message that may not have arrived. What is current on its topic goes in its place."""
         if current := self._lasting.get(outgoing.topic) or self._tracks.get(outgoing.topic):
             self._lanes.keep(_lane_of(outgoing.topic), current)
+        elif outgoing.topic.startswith(INDEX_ROOT):
+            self._index.repeat(outgoing.topic)
         elif not (outgoing.payload or outgoing.number):
             self._lanes.keep("news", outgoing)
 
@@ -219,7 +238,10 @@ class Publisher:
         if not (self._last_will or self._replay) and await greeting.has_rival(link.client, held, self._run_id):
             return False
         probe, kept = f"{self._root}/probe", held is not None and _encode(held) == self._last_will
-        sender = Sender(link, self._lanes, self.outbox, probe, self._again, self._is_current, self._recall.on_accepted)
+        sender = Sender(
+            link, self._lanes, self.outbox, self._sizes, probe, self._again, self._is_current, self._recall.on_accepted
+        )
+        self._retains = link.retains
         try:
             async with asyncio.TaskGroup() as group:
                 helpers = [group.create_task(job) for job in (self._listen(link, sender), sender.wire.watch())]
@@ -229,21 +251,50 @@ class Publisher:
                 log.info("broker %s: connected", self._name, extra={"topic": "broker up"})
                 self._lanes.begin(self._tracks.values())
                 if not kept:  # or else it has kept all that it acknowledged
+                    self._index.repeat()
                     for outgoing in self._lasting.values():
                         self._again(outgoing)
                 self._sender, self._down, self._last_will, sender.open = sender, None, will, True
-                jobs = sender.keep_proving(), self._recall.take_copy(link.client), self._keep_warning()
+                jobs = sender.keep_proving(), self._keep_indexing(link, sender), self._keep_warning()
                 helpers += [group.create_task(job) for job in jobs]
                 await sender.feed()
                 await self._announce(sender, "offline")
                 for helper in helpers:
                     helper.cancel()
+        except* (aiomqtt.MqttError, ConnectionError):
+            self._note_hang_up(sender.trial.message)
+            raise
         finally:
             self._sender, sender.open = None, False
+            sender.trial.cancel()
             self._lanes.sort_out()
             for outgoing in sender.unsettled():
                 self._again(outgoing)
         return True
+
+    def _note_hang_up(self, on_trial: Message | None) -> None:
+        if on_trial and on_trial.topic.startswith(INDEX_ROOT):
+            self._index_hang_ups += 1
+        else:
+            self._sizes.hung_up(packet_bytes(on_trial) if on_trial else None)
+            self._index_hang_ups *= on_trial is not None
+
+    async def _keep_indexing(self, link: greeting.Connection, sender: Sender) -> None:
+        """Not before the broker's copy is taken, or the last run's index would give way to a shorter one."""
+        await self._recall.take_copy(link.client)
+        while not (sender.unindexed or self._index_hang_ups >= _INDEX_HANG_UPS):
+            await asyncio.sleep(_INDEX_S)
+            if not self._lanes.is_waiting("index"):
+                self._send_index(sender)
+        self._index.repeat()
+        cause = f"let this login write {INDEX_ROOT}/{self._platform}/#, so that viewers can check their copies"
+        log.warning("broker %s: it refuses the index of the search; %s", self._name, cause)
+
+    def _send_index(self, sender: Sender) -> None:
+        if not sender.unindexed and self._index_hang_ups < _INDEX_HANG_UPS:
+            for outgoing in self._index.updates(at_once=self._parting):
+                self._lanes.add("index", outgoing)
+            sender.pump()
 
     async def _announce(self, sender: Sender, state: Literal["online", "offline"]) -> None:
         sender.wire.send(status := self._presence.status(state))
@@ -256,7 +307,7 @@ class Publisher:
     async def _keep_warning(self) -> None:
         while True:
             await asyncio.sleep(1.0)
-            if self.fault:
+            if self._blocked or not self._retains:
                 log.warning("%s", self.fault, extra={"topic": ("broker", self._config.url)})
 
     async def _listen(self, link: greeting.Connection, sender: Sender) -> None:
@@ -264,6 +315,8 @@ class Publisher:
         async for packet in link.client.messages:
             topic, kind = packet.topic.value, parts_of(packet.topic.value)[1]
             sender.wire.answers += 1  # on a thin link, the broker's answers may wait behind what it sends us
+            if sender.trial.hear(topic, packet.payload, packet.retain) and not (packet.retain and self._recall.copying):
+                continue
             if kind == "probe":
                 sender.hear_probe()
             elif kind == "status":

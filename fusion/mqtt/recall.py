@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import aiomqtt
 
 from drivers.links import mqtt
+from fusion.mqtt.holdings import stamp_of
 from fusion.mqtt.mirror import Mirror
 from fusion.mqtt.outbox import Message
 from fusion.mqtt.subscriber import read_message
@@ -31,14 +32,20 @@ class Recall:
         fresh: bool,
         on_mark: Callable[[Mark], None] | None,
         on_copy: Callable[[list[Lasting]], None],
+        is_current: Callable[[str], bool],
     ) -> None:
         self.copied = asyncio.Event()
         """Set once that has first been given, or the broker has failed."""
         self._platform, self._fresh, self._on_copy = platform, fresh, on_copy
         self._mirror, self._wants_marks = Mirror(on_mark or (lambda mark: None)), on_mark is not None
         self._copy, self._marked = list[Lasting](), set[str]()
+        self._is_current, self._abridged = is_current, set[str]()
         self._leftovers: Sequence[str] = ()
         self._replayed_run: str | None = None
+
+    @property
+    def copying(self) -> bool:
+        return bool(self._leftovers)
 
     async def subscribe(self, client: aiomqtt.Client, broker: str, held: Status | None, known: bool) -> None:
         """Before anything is sent, which would take the place of what the broker holds, unless that is `known`."""
@@ -57,7 +64,9 @@ class Recall:
             await asyncio.sleep(_RETAINED_S)
             await client.unsubscribe(list(self._leftovers))
             await asyncio.sleep(_LAST_S)
-        copy, self._copy, self._fresh, self._leftovers = self._copy, [], False, ()
+        outdone = set(filter(self._is_current, self._abridged))  # we have these whole
+        copy = [each for each in self._copy if topic_of(each) not in outdone]
+        self._copy, self._abridged, self._fresh, self._leftovers = [], set(), False, ()
         if copy:
             self._on_copy(copy)
         self.copied.set()
@@ -73,6 +82,8 @@ class Recall:
         message = read_message(topic, payload)
         if isinstance(message, Lasting) and own and message.run_id == self._replayed_run:
             return True
+        if isinstance(message, Find) and (stamp := stamp_of(payload)) and stamp.abridged:
+            self._abridged.add(topic)
         self._take(topic, message)
         return False
 

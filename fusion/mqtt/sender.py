@@ -9,6 +9,9 @@ from drivers.links import mqtt
 from fusion.mqtt.greeting import Connection
 from fusion.mqtt.lanes import Lanes
 from fusion.mqtt.outbox import Message, Outbox
+from fusion.mqtt.sizes import Sizes, packet_bytes
+from fusion.mqtt.topics import INDEX_ROOT
+from fusion.mqtt.trial import Trial
 from fusion.mqtt.wire import Wire
 
 _READ = 500
@@ -24,13 +27,21 @@ class Sender:
         connection: Connection,
         lanes: Lanes,
         outbox: Outbox,
+        sizes: Sizes,
         probe: str,
         again: Callable[[Message], None],
         is_current: Callable[[str], bool],
         on_accepted: Callable[[Message], None],
     ) -> None:
         """`again` gets each retained message that was refused, and `on_accepted` each that was not."""
-        self.wire = Wire(connection.client, self._on_answer)
+        self.wire = Wire(connection.client, connection.retains, self._on_answer)
+        self.trial = Trial(self.wire, None if connection.v5 else f"{probe}/size", self._on_verdict)
+        self.unindexed: str | None = None
+        """The broker's objection to the index, which an access list of an earlier release does not allow."""
+        self._sizes, sizes.stated = sizes, mqtt.limits(connection.client).packet_bytes
+        self._next: deque[Message] = deque()
+        self._whole = Message(0, "", b"")
+        """The message on trial, before it was abridged."""
         self.refused: dict[str, str] = {}
         """The broker's objections, by topic."""
         self.parting = self.open = False
@@ -43,6 +54,7 @@ class Sender:
         self._unproven: dict[int, None] = {}
         self._refused_at, self._echo = 0.0, asyncio.Event()
         self._retained: dict[str, Message] = {}
+        """Those that were refused, or did not go whole."""
 
     @property
     def behind(self) -> bool:
@@ -50,29 +62,47 @@ class Sender:
 
     @property
     def busy(self) -> bool:
-        return bool(len(self._lanes) or len(self.wire) or (self._unproven and self._probe not in self.refused))
+        unproven = self._unproven and self._probe not in self.refused
+        return bool(len(self._lanes) or len(self.wire) or self._next or self.trial.message or unproven)
 
     def pump(self) -> None:
         if not self.open:
             return
         sent = False
-        while self.wire.has_room and (message := self._lanes.take() or (self._backlog and self._backlog.popleft())):
-            if message.topic in self.refused:
-                self._retained |= {message.topic: message} if message.retain else {}
-                continue
-            if message.ends_track and self._is_current(message.topic):  # an old removal of what has come back
-                self._outbox.acknowledge(message.number)
-                continue
-            sent = True
-            if message.ends_track and message.payload:
-                self.wire.send(message._replace(number=0))
-            self.wire.send(message._replace(payload=b"", retain=True) if message.ends_track else message)
+        while self.wire.has_room and not self.trial.message and (whole := self._take()):
+            if whole.topic in self.refused:
+                self._retained |= {whole.topic: whole} if whole.retain else {}
+            elif whole.ends_track and self._is_current(whole.topic):  # an old removal of what has come back
+                self._outbox.acknowledge(whole.number)
+            elif whole.ends_track and whole.payload:
+                self._next += whole._replace(number=0, ends_track=False), whole._replace(payload=b"")
+            elif message := self._fit(whole._replace(retain=True) if whole.ends_track else whole):
+                sent, self._whole = True, whole
+                (self.trial.begin if self.trial.is_needed(message) else self.wire.send)(message)
         if sent:
             self.wire.flush()
 
+    def _take(self) -> Message | None:
+        if self._next:
+            return self._next.popleft()
+        return self._lanes.take() or (self._backlog.popleft() if self._backlog else None)
+
+    def _fit(self, whole: Message) -> Message | None:
+        """A fix that is too large leaves the outbox only if the broker has stated its limit."""
+        if (message := self._sizes.fit(whole)) is whole:
+            self._retained.pop(whole.topic, None)
+        elif whole.retain:
+            self._retained[whole.topic] = whole
+        elif whole.number and packet_bytes(whole) > self._sizes.stated:
+            self._outbox.acknowledge(whole.number)
+        return message
+
+    def _unanswered(self) -> list[Message]:
+        return [*self.wire.messages(), *filter(None, [self.trial.message]), *self._next]
+
     def unsettled(self) -> list[Message]:
         """The retained messages that the broker has not accepted."""
-        return [*self._retained.values(), *(message for message in self.wire.messages() if message.retain)]
+        return [*self._retained.values(), *(message for message in self._unanswered() if message.retain)]
 
     def hear_probe(self) -> None:
         self._echo.set()
@@ -86,7 +116,7 @@ class Sender:
             retry = (
                 self.refused.keys() - {self._probe} and not self.behind and loop.time() > self._refused_at + _AGAIN_S
             )
-            if retry or generation != self._outbox.generation:
+            if self._sizes.expire() or retry or generation != self._outbox.generation:
                 generation = self._outbox.generation
                 await self._start_over()
             if len(self._backlog) < _READ and self._read_to < self._backlog_to and not self.parting:
@@ -138,12 +168,28 @@ class Sender:
                 self._lanes.keep("news", message)
 
     def _under_way(self) -> set[int]:
-        return {*self._unproven, *(message.number for message in self.wire.messages())}
+        return {*self._unproven, *(message.number for message in self._unanswered())}
 
     def _on_answer(self, message: Message | None, objection: str | None) -> None:
+        if message and message is self.trial.message:
+            self.trial.on_answer(objection)
+        else:
+            self._settle(message, objection)
+
+    def _on_verdict(self, message: Message, too_large: bool, objection: str | None) -> None:
+        if too_large:
+            self._sizes.refused(packet_bytes(message))
+            self._next.appendleft(self._whole)
+        elif not objection:
+            self._sizes.passed(packet_bytes(message))
+        self._settle(None if too_large else message, objection)
+
+    def _settle(self, message: Message | None, objection: str | None) -> None:
         if message and message.retain and not objection:
             self._on_accepted(message)
-        if message and objection:
+        if message and objection and message.topic.startswith(INDEX_ROOT):
+            self.unindexed = objection
+        elif message and objection:
             self.refused[message.topic], self._refused_at = objection, asyncio.get_running_loop().time()
             self._retained |= {message.topic: message} if message.retain and not message.number else {}
         elif message and message.number and self._probe:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections import OrderedDict
-from collections.abc import AsyncGenerator, Callable, Hashable
+from collections.abc import AsyncGenerator, Callable, Hashable, Iterable
 from typing import Any
 
 import aiomqtt
@@ -14,15 +14,14 @@ from drivers.links import mqtt, retry
 from drivers.links.broker import Credentials, parse_broker
 from drivers.links.secrets import redact
 from fusion.config.schema import check_name
-from fusion.mqtt.topics import ROOT, parts_of, topic_of
+from fusion.mqtt.audit import DOUBT_S, NOTHING, Audit
+from fusion.mqtt.topics import INDEX_ROOT, ROOT, parts_of, topic_of
 from fusion.results import Find, Fix, Lasting, Mark, Published, Removed, Search, Searched, Status, Track
 from fusion.search.document import Document
 
 log = logging.getLogger("fusion")
 
 MAX_REMEMBERED = 50_000
-_DOUBT_S = 5.0  # Mosquitto grants a subscription that its access list forbids, and then sends nothing
-_NOTHING = "broker %s: nothing has come. Either no vehicle has been there, or its access list does not let us read"
 
 _decode = msgspec.json.Decoder(Published).decode
 
@@ -56,10 +55,19 @@ async def subscribe(
                 yield message
 
 
-async def subscribe_finds(url: str, *, platform: str | None = None, **login: str | None) -> AsyncGenerator[Find, None]:
-    """Every find on a broker, and then each change of one. It takes the same arguments as `subscribe`."""
+async def subscribe_finds(
+    url: str,
+    *,
+    platform: str | None = None,
+    on_gaps: Callable[[list[str]], None] = lambda gaps: None,
+    **login: str | None,
+) -> AsyncGenerator[Find, None]:
+    """Every find on a broker, and then each change of one. It takes the same arguments as `subscribe`.
+
+    `on_gaps` gets sentences on what may be missing whenever those change, and an empty list once all finds are given.
+    """
     clears, leaves = Document(), ("status", "search", "find/+")
-    async with contextlib.aclosing(listen(url, Credentials(**login), platform, leaves)) as messages:
+    async with contextlib.aclosing(listen(url, Credentials(**login), platform, leaves, on_gaps=on_gaps)) as messages:
         async for message in messages:
             if isinstance(message, Search):
                 clears.put(message)
@@ -76,33 +84,51 @@ async def listen(
     on_client: Callable[[aiomqtt.Client | None], None] = lambda client: None,
     qos: int = 1,
     without: str = "",
+    on_gaps: Callable[[list[str]], None] | None = None,
+    expected: Iterable[str] = (),
 ) -> AsyncGenerator[Published, None]:
     """`on_state` gets None once subscribed, and the cause after each failure. `on_client` lets the caller publish.
 
-    The platform `without` is passed over.
+    The platform `without` is passed over. With `on_gaps`, the search is checked and completed, as `Audit` says.
     """
-    address, repeats, unwanted = parse_broker(url), Repeats(), f"{ROOT}/{without}/"
+    address, repeats, unwanted = parse_broker(url), Repeats(), (f"{ROOT}/{without}/", INDEX_ROOT)
     if platform is not None:
         check_name(platform)
+    patterns = [f"{ROOT}/{platform or '+'}/{leaf}" for leaf in leaves]
+    audit = Audit(platform, leaves, on_gaps, expected, without) if on_gaps else None
     for wait_s in retry.waits():
         try:
             async with mqtt.connect(address, login) as client:
-                await mqtt.subscribe(client, [f"{ROOT}/{platform or '+'}/{leaf}" for leaf in leaves], qos)
+                await (audit.subscribe if audit else mqtt.subscribe)(client, patterns, qos)
                 on_state(None)
                 on_client(client)
-                doubt = asyncio.get_running_loop().call_later(_DOUBT_S, log.warning, _NOTHING, redact(url))
+                check = asyncio.create_task(audit.run(client, redact(url), qos) if audit else _doubt(redact(url)))
+                statuses: dict[str, bytes] = {}
                 try:
-                    async for topic, payload in mqtt.packets(client):
-                        doubt.cancel()
-                        if not topic.startswith(unwanted) and (message := repeats.read(topic, payload)):
+                    async for topic, payload, retained in mqtt.packets(client, audit.hear if audit else None):
+                        again = retained and statuses.get(topic) == payload  # the audit asks for them several times
+                        if topic.endswith("/status") and len(statuses) < MAX_REMEMBERED:
+                            statuses[topic] = payload
+                        if not (again or topic.startswith(unwanted)) and (message := repeats.read(topic, payload)):
                             yield message
+                        if audit:
+                            audit.unread -= 1
+                        else:
+                            check.cancel()
                 finally:
-                    doubt.cancel()
+                    check.cancel()
         except mqtt.FAILURES as error:
             log.warning("broker %s: %s", redact(url), retry.describe(error), extra={"topic": "subscriber"})
             on_state(retry.describe(error))
             on_client(None)
+            if audit:
+                audit.cut_off()
         await asyncio.sleep(wait_s)
+
+
+async def _doubt(broker: str) -> None:
+    await asyncio.sleep(DOUBT_S)
+    log.warning("broker %s: %s", broker, NOTHING)
 
 
 def read_message(topic: str, payload: bytes) -> Published | None:

@@ -2,7 +2,7 @@
 
 from fusion.results import Lasting, Mark, Published, Removed, Track, leaf_of
 
-ROOT = "fusion/v1"
+ROOT, INDEX_ROOT = "fusion/v1", "fusion-index/v1"
 
 
 def topic_of(message: Published) -> str:

@@ -27,12 +27,14 @@ class Wire:
     What waits in a socket or a radio can no longer be overtaken, so the window shrinks when answers come late.
     """
 
-    def __init__(self, client: aiomqtt.Client, on_answer: Callable[[Message | None, str | None], None]) -> None:
+    def __init__(
+        self, client: aiomqtt.Client, retains: bool, on_answer: Callable[[Message | None, str | None], None]
+    ) -> None:
         self.answers = 0
         self._paho: Any = client._client  # aiomqtt hides the reason codes, and costs a task for each message
         self._on_answer, self._clock = on_answer, asyncio.get_running_loop().time
         self._flights: dict[int, _Flight] = {}
-        self._most = self._paho.user_data_get() or mqtt.MAX_IN_FLIGHT
+        self._most, self._retains = mqtt.limits(client).in_flight, retains
         self._bytes = self._loose = 0
         self._window, self._quickest_s = _FIRST_BYTES, mqtt.ANSWER_S
         self._on_unsubscribe: Any = self._paho.on_unsubscribe
@@ -43,21 +45,31 @@ class Wire:
 
     @property
     def has_room(self) -> bool:
-        return self._bytes + self._loose < self._window and len(self._flights) < self._most - 1
+        return self._bytes + self._loose < self._window and len(self._flights) < self._most
 
     def messages(self) -> list[Message]:
         return [flight.message for flight in self._flights.values() if flight.message]
 
-    def send(self, message: Message) -> None:
-        """QoS 0 has no answer, so a run of it is followed by a request that does nothing, and has one."""
-        number = self._paho.publish(message.topic, message.payload, message.qos, message.retain).mid
+    def send(self, message: Message, answered: bool = False) -> None:
+        """QoS 0 has no answer, so a run of it is followed by a request that does nothing, and has one.
+
+        So is a message that must be `answered`.
+        """
+        number = self._paho.publish(message.topic, message.payload, message.qos, message.retain and self._retains).mid
         self._loose += len(message.topic) + len(message.payload) + 10
         if not message.qos:
-            if self._loose < _UNANSWERED_BYTES:
+            if self._loose < _UNANSWERED_BYTES and not answered:
                 return
             number = self._paho.unsubscribe(message.topic + "/none")[1]
-        self._flights[number] = _Flight(message if message.qos else None, self._loose, self._clock())
+        self._flights[number] = _Flight(message if message.qos or answered else None, self._loose, self._clock())
         self._bytes, self._loose = self._bytes + self._loose, 0
+
+    def subscribe(self, topic: str) -> None:
+        """In order with what is sent. aiomqtt passes over the answer."""
+        self._paho.subscribe(topic, 0)
+
+    def unsubscribe(self, topic: str) -> None:
+        self._paho.unsubscribe(topic)
 
     def flush(self) -> None:
         """Now, and not in a later turn of the loop. The reader notices a broken connection."""

@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import logging
 import time
+from collections.abc import Sequence
 
 import aiomqtt
 import msgspec
@@ -17,11 +19,16 @@ from fusion.search.document import key_of, mark_of
 from fusion.search.words import Words
 from fusion.web.board import Board
 
+log = logging.getLogger("fusion")
+
 _REPEAT_S = 2.0  # by then, what the broker holds has come, and the vehicle has had time to answer
+_LONGEST_REPEAT_S = 30.0  # a mark that is too large for the broker can cost the connection each time
 
 
 class Feed:
-    def __init__(self, board: Board, url: str, login: Credentials) -> None:
+    def __init__(self, board: Board, url: str, login: Credentials, expected: Sequence[str] = ()) -> None:
+        """`expected` are vehicles to ask for by name."""
+        self._expected = expected
         self._board, self._url, self._login = board, url, login
         self._client: aiomqtt.Client | None = None
         self._connected, self._marks_heard = 0.0, 0
@@ -29,7 +36,14 @@ class Feed:
     async def follow(self) -> None:
         """Until cancelled."""
         self._on_state("connecting")
-        messages = listen(self._url, self._login, on_state=self._on_state, on_client=self._on_client)
+        messages = listen(
+            self._url,
+            self._login,
+            on_state=self._on_state,
+            on_client=self._on_client,
+            on_gaps=self._on_gaps,
+            expected=self._expected,
+        )
         repeating = asyncio.create_task(self._keep_repeating())
         try:
             async with contextlib.aclosing(messages):
@@ -57,22 +71,30 @@ class Feed:
                         await asyncio.sleep(0.02)
         except mqtt.FAILURES:
             raise ConnectionError(
-                f"The broker did not pass the mark on. Does it let us write {topic_of(mark)}?"
+                f"The broker did not pass the mark on. Does it let us write {topic_of(mark)}, and is it not too large?"
             ) from None
         cause = "The broker cannot be reached" if find else "That find is no longer kept"
         raise ConnectionError(f"{cause}, so the mark was not made.")
 
     async def _keep_repeating(self) -> None:
         """A mark on the fleet's find goes to the vehicles', and a broker that restarts may have forgotten some."""
+        wait_s = _REPEAT_S
         while True:
-            await asyncio.sleep(_REPEAT_S)
+            await asyncio.sleep(wait_s)
             if self._client and asyncio.get_running_loop().time() > self._connected + _REPEAT_S:
+                waited_s, wait_s = wait_s, _REPEAT_S
                 for mark in self._board.ledger.document.unposted(round(time.time(), 3)):
-                    with contextlib.suppress(ConnectionError):
+                    try:
                         await self.send(mark)
+                    except ConnectionError as error:
+                        log.warning("%s", error, extra={"topic": "marks"})
+                        wait_s = min(2 * waited_s, _LONGEST_REPEAT_S)
 
     def _on_state(self, fault: str | None) -> None:
-        self._board.link = {"broker": redact(self._url), "fault": fault}
+        self._board.link |= {"broker": redact(self._url), "fault": fault}
+
+    def _on_gaps(self, gaps: list[str]) -> None:
+        self._board.link["gaps"] = gaps
 
     def _on_client(self, client: aiomqtt.Client | None) -> None:
         self._client = client

@@ -131,5 +131,6 @@ function vehicleLines([name, vehicle]) {
 
 export function showVehicles() {
   const lines = [...state.vehicles].flatMap(vehicleLines).concat((state.link.faults ?? []).map(fault => ["li", fault, "bad"]));
-  fill(byId("vehicles"), lines.length ? lines : [["li", "None has been heard yet.", "muted"]]);
+  const gaps = (state.link.gaps ?? []).map(gap => ["li", gap, "bad"]);
+  fill(byId("vehicles"), [...(lines.length ? lines : [["li", "None has been heard yet.", "muted"]]), ...gaps]);
 }

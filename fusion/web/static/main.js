@@ -58,7 +58,8 @@ function follow(now = false) {
 function showLink() {
   const { fault, replay } = state.link, running = [...state.vehicles.values()].filter(vehicle => vehicle.state === "online");
   const live = running.filter(vehicle => !vehicle.replay), replays = running.filter(vehicle => vehicle.replay);
-  const trouble = !state.reachable ? "Map server unreachable; retrying" : fault ? "Broker unreachable; retrying" : null;
+  const trouble = !state.reachable ? "Map server unreachable; retrying" : fault ? "Broker unreachable; retrying"
+    : state.link.gaps?.length && state.vehicles.size ? "Search may be incomplete" : null;
   const past = replay || (state.vehicles.size && !live.length && (replays.length || [...state.vehicles.values()].every(vehicle => vehicle.replay)));
   write(byId("link"), trouble ?? (past ? "Replay" : replays.length ? "Live and replay" : "Live"), `pill ${trouble ? "bad" : past || replays.length ? "past" : "good"}`);
   byId("link").title = [state.link.broker, fault].filter(Boolean).join(": ");
