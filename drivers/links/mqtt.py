@@ -113,7 +113,6 @@ async def packets(
             on_arrival(topic, payload, retained)
 
     def take(_: Any, __: Any, packet: Any) -> None:
-        paho._ping_t = 0  # on a thin link, the answer to a ping waits behind these
         if len(waiting) < MAX_INCOMING:
             keep(packet.topic, packet.payload, packet.retain)
         else:
