@@ -21,6 +21,7 @@ NAMES = (
     "terrain",
     "live",
     "radio",
+    "brokers",
     "fleet",
     "batch",
     "page",
