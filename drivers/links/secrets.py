@@ -9,7 +9,7 @@ _SETTING = re.compile(r"(?is)(:/[^?=]*[?=]|(?:pass\w*|pwd|token|secret)=).+")
 
 
 def redact(url: str) -> str:
-    """A URL that is safe to show: its scheme, host and port, with an MQTT topic or a multicast interface.
+    """A URL that is safe to show: its scheme, host and port, with an MQTT topic, gpsd's device or an interface.
 
     Cameras take a password in the user part, the query or the path, under any name or none, so all three are left out.
     """
@@ -18,6 +18,8 @@ def redact(url: str) -> str:
     head, scheme, rest = found[1], found[2].lower(), found[3]
     if scheme in ("file", "serial"):
         return without_login(url)
+    if scheme == "gpsd" and not re.search("[@?=]", rest):  # its path is a device, and it has no login
+        return url
     login, _, rest = rest.rpartition("@")
     if re.search("[/?=]", login):  # either side of this "@" may be part of a password
         return head + HIDDEN

@@ -80,6 +80,8 @@ def public_table(config: Config) -> dict[str, Any]:
     for section in (*table.get("source", {}).values(), table.get("mqtt"), table.get("base"), table.get("cot")):
         if section and parse_address(section["url"]).scheme not in ("file", "serial"):
             url = redact(section["url"])
+            if HIDDEN in url:
+                section.pop("device", None)  # it is a part of a gpsd:// link
             section["url"] = f"{url}:1/{HIDDEN}" if url.endswith(f"://{HIDDEN}") else url  # it must still be read
     if video := table.get("video"):
         video["url"] = redact(video["url"])

@@ -281,3 +281,8 @@ def test_gpsds_own_decoding_of_real_receivers_agrees_with_ours_of_their_nmea(out
     assert total > 980
     assert +other_height == {"haicom-305N.log": 2, "telit-he910.log": 187}
     assert +narrower == {"rst39.log": 1}
+
+
+def test_a_password_in_a_devices_name_is_not_recorded():
+    config = config_from_table({"source": {"gps": {"url": "gpsd://nav/ntrip://me:hush@caster/base"}}}, "test")
+    assert "hush" not in repr(config_from_table(public_table(config), "test"))
