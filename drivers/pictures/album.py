@@ -71,6 +71,7 @@ class Album:
         for path in paths:
             try:
                 self.photos.append(photo := read_photo(path, settings))
+                photo.time = photo.time or 0.0
                 problems += [unused(f"{path.name}: {lack}") for lack in photo.lacks]
             except (ValueError, OSError) as error:
                 problems.append(Problem("malformed", f"{path.name}: {error}"))

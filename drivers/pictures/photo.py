@@ -23,12 +23,20 @@ NO_DATUM = (
 )
 
 
+class Untagged(ValueError):
+    """A sound picture that no camera has tagged, such as a frame that was saved from a video."""
+
+    def __init__(self, size_px: tuple[int, int]) -> None:
+        super().__init__("it has no camera's tags, and so no GPS position")
+        self.size_px = size_px
+
+
 @dataclass(slots=True)
 class Photo:
-    """`lacks` says what keeps its pixels from being placed."""
+    """`lacks` says what keeps its pixels from being placed. They and `notices` name no value, so can be counted."""
 
     path: Path
-    time: float
+    time: float | None
     lens: str
     size_px: tuple[int, int]
     optics: Optics | None
@@ -38,6 +46,23 @@ class Photo:
     lacks: list[str]
     notices: list[str]
     camera: str = ""
+    model: str = ""
+    """With its maker."""
+    serial: str = ""
+    """The aircraft's, and never a camera's or a lens's."""
+    stamp: str = ""
+    """The tag that gave the time, as it is written."""
+    zone_shift_s: float = 0.0
+    """`time` less what it would be with no settings."""
+    orientation: int = 1
+    """EXIF's. `size_px` and the angles are those of the pixels as they are stored."""
+    raw: bool = False
+    mapping: bool = False
+    """Its tags say that a mapping mission took it."""
+    tagged_deg: tuple[float, float, float] | None = None
+    """The angles as tagged, believed or not."""
+    sigma_yaw_deg: float | None = None
+    """Of a yaw that the aircraft's contradicts."""
 
     def messages(self) -> list[Message]:
         """All but the position have its time and camera."""
@@ -53,11 +78,13 @@ class Photo:
 
 
 def read_photo(path: Path, settings: Settings) -> Photo:
-    """Raises OSError, or ValueError if it has no place or no time."""
+    """Raises OSError, or ValueError if it has no place."""
     header, notices, lacks = read_header(path), list[str](), list[str]()
     xmp, optics = header.xmp, None
+    if not (header.gps or header.exif.keys() & {271, 272, 36867, 37386} or "GpsLatitude" in xmp):
+        raise Untagged(header.size_px)
     position = _position(header, settings, notices)
-    time = _time(header, settings, position.lon_deg, notices)
+    time, stamp, shift_s = _time(header, settings, position.lon_deg, notices)
     yaw, pitch, roll = (
         number(xmp.get(f"Gimbal{n}Degree"), -top, top) for n, top in (("Yaw", 360), ("Pitch", 180), ("Roll", 360))
     )
@@ -71,7 +98,17 @@ def read_photo(path: Path, settings: Settings) -> Photo:
     suffix = {"W": "wide", "Z": "zoom", "T": "thermal"}.get(path.stem.rpartition("_")[2], "photo")
     range_m = number(xmp.get("LRFTargetDistance"), 0.1, 50_000) if xmp.get("LRFStatus") == "Normal" else None
     lens = _LENSES.get(xmp.get("ImageSource", ""), suffix)
-    return Photo(path, time, lens, header.size_px, optics, position, angles, range_m, lacks, notices)
+    return Photo(
+        *(path, time, lens, header.size_px, optics, position, angles, range_m, lacks, notices),
+        model=" ".join(str(header.exif.get(tag, "")) for tag in (271, 272)).strip(),
+        serial=xmp.get("DroneSerialNumber", ""),
+        stamp=stamp,
+        zone_shift_s=shift_s,
+        orientation=turn if (turn := header.exif.get(274)) in range(1, 9) else 1,
+        raw=50706 in header.exif,
+        mapping=xmp.get("SurveyingMode") == "1",
+        tagged_deg=angles,
+    )
 
 
 def _position(header: Header, settings: Settings, notices: list[str]) -> Position:
@@ -105,20 +142,23 @@ def _degrees(parts: object, side: object, most: float) -> float | None:
     return number((parts[0] + parts[1] / 60 + parts[2] / 3600) * (-1 if side in ("S", "W") else 1), -most, most)
 
 
-def _time(header: Header, settings: Settings, lon_deg: float, notices: list[str]) -> float:
+def _time(header: Header, settings: Settings, lon_deg: float, notices: list[str]) -> tuple[float | None, str, float]:
+    """With its tag's text, and how far the settings moved it."""
     exif, xmp = header.exif, header.xmp
     if exposed := _moment(xmp.get("UTCAtExposure")):
-        return round(exposed.replace(tzinfo=UTC).timestamp() - _GPS_AHEAD_S, 6)
+        return round(exposed.replace(tzinfo=UTC).timestamp() - _GPS_AHEAD_S, 6), xmp["UTCAtExposure"], 0.0
     fraction_s = number(f"0.{exif.get(37521, 0)}", 0, 1) or 0.0
-    local = _moment(f"{exif.get(36867)}{exif.get(36881, '')}")
-    for each in (local, created := _moment(xmp.get("CreateDate"))):
-        if each and each.tzinfo:
-            return each.timestamp() + fraction_s
-    if not (local := local or created):
-        raise ValueError("it has no date and time")
+    fraction = f" .{exif[37521]}" if fraction_s else ""
+    texts = f"{exif.get(36867)}{exif.get(36881, '')}", xmp.get("CreateDate", "")
+    if not (moments := [(moment, text + fraction) for text in texts if (moment := _moment(text))]):
+        return None, "", 0.0
+    moment, stamp = min(moments, key=lambda each: each[0].tzinfo is None)
+    if moment.tzinfo:
+        return moment.timestamp() + fraction_s, stamp, 0.0
     notices += [NO_ZONE] * (settings.utc_offset_h is None)
-    offset_h = round(lon_deg / 15) if settings.utc_offset_h is None else settings.utc_offset_h
-    return local.replace(tzinfo=UTC).timestamp() - 3600 * offset_h + fraction_s
+    guess_h = round(lon_deg / 15)
+    offset_h = guess_h if settings.utc_offset_h is None else settings.utc_offset_h
+    return moment.replace(tzinfo=UTC).timestamp() - 3600 * offset_h + fraction_s, stamp, 3600.0 * (guess_h - offset_h)
 
 
 def _moment(text: str | None) -> datetime | None:
