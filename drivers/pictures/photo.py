@@ -1,4 +1,4 @@
-"""A photo's place, angles, time, lens and laser range, as DJI and others write them."""
+"""A photo's place, angles, time, lens and laser range, as each maker writes them."""
 
 import contextlib
 import math
@@ -7,19 +7,30 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from drivers.decoders.base import Settings
+from drivers.decoders.cross_checks import BAROMETER_M, DATUM_M, UNKNOWN_FOV
 from drivers.messages import Gimbal, Message, Position, Range
-from drivers.pictures.headers import Header, read_header
-from drivers.pictures.optics import Optics, number, optics_of
+from drivers.pictures.aim import aim_of
+from drivers.pictures.headers import Header, number, read_header
+from drivers.pictures.makers import Quirks, quirks_of
+from drivers.pictures.optics import Optics, optics_of
 
 _GPS_AHEAD_S = 18.0  # DJI's "UTCAtExposure" is GPS time
-_DOUBTED_M = 30.0  # one sigma of the geoid, for a height that may be above it or above the ellipsoid
-_RTK_FIXED, _LEAST_RTK_M = "50", 0.03  # the receiver's own figure leaves out the way to the lens
+_HOVERING_MPS = 0.5
+_USUAL_M = 2.5, 5.0  # a plain receiver's sigmas, level and upright; its own figures may only widen them
+_RTK_FLAGS, _LEAST_RTK_M = ("50", "34"), 0.03  # the receiver's own figure leaves out the way to the lens
+_DRONE_TAGS = {"GpsLatitude", "AbsoluteAltitude", "GimbalPitchDegree"}
 _LENSES = {"WideCamera": "wide", "ZoomCamera": "zoom", "InfraredCamera": "thermal"}
 NO_ZONE = "the photos' times have no zone, so it is guessed from the longitude; set utc_offset_h on the source"
 NO_DATUM = (
-    f"the photos do not say what their heights are above, which adds {_DOUBTED_M:g} m of error; "
+    f"the photos do not say what their heights are above, which adds {DATUM_M:g} m of error; "
     'if you know, set height_datum = "ellipsoid" or "msl" on the source'
+)
+BAROMETRIC = (
+    f"without RTK the photos' heights are barometric, and may be {BAROMETER_M:g} m off whatever height_datum says; "
+    "the height above the take-off is better, and a terrain makes use of it"
 )
 
 
@@ -72,8 +83,9 @@ class Photo:
                 self.optics and min(max(2 * math.degrees(math.atan(side / 2 / self.optics.focal_px[k])), 0.001), 179)
                 for k, side in enumerate(self.size_px)
             )
-            name = None if self.optics else "unknown"  # or the last photo's would stand
-            messages.append(Gimbal(*self.angles_deg, self.time, self.camera, name, hfov, vfov, relative_to="earth"))
+            name = None if self.optics else UNKNOWN_FOV  # or the last photo's would stand
+            gimbal = Gimbal(*self.angles_deg, self.time, self.camera, name, hfov, vfov)
+            messages.append(replace(gimbal, relative_to="earth", sigma_az_deg=self.sigma_yaw_deg))
         return messages + ([Range(self.range_m, self.time, self.camera, gives_ground=True)] if self.range_m else [])
 
 
@@ -81,18 +93,17 @@ def read_photo(path: Path, settings: Settings) -> Photo:
     """Raises OSError, or ValueError if it has no place."""
     header, notices, lacks = read_header(path), list[str](), list[str]()
     xmp, optics = header.xmp, None
-    if not (header.gps or header.exif.keys() & {271, 272, 36867, 37386} or "GpsLatitude" in xmp):
+    maker, model = (str(header.exif.get(tag) or xmp.get(name, "")) for tag, name in ((271, "Make"), (272, "Model")))
+    if not (maker or model or header.gps or header.exif.keys() & {36867, 37386} or xmp.keys() & _DRONE_TAGS):
         raise Untagged(header.size_px)
-    position = _position(header, settings, notices)
+    quirks = quirks_of(maker or "DJI" * ("drone-dji:" in header.packet), model)
+    position = _position(header, quirks, settings, notices)
     time, stamp, shift_s = _time(header, settings, position.lon_deg, notices)
-    yaw, pitch, roll = (
-        number(xmp.get(f"Gimbal{n}Degree"), -top, top) for n, top in (("Yaw", 360), ("Pitch", 180), ("Roll", 360))
-    )
-    angles = None if yaw is None or pitch is None else (yaw, pitch, roll or 0.0)
-    lacks += ["it has no gimbal angles"] * (angles is None)
+    tagged, (angles, sigma_yaw_deg, words) = aim_of(header, quirks)
+    (notices if angles else lacks).extend([words] if words else [])
     lacks += ["it has no height"] * (position.hae_m is position.msl_m is None)
     try:
-        optics = optics_of(header)
+        optics = optics_of(header, quirks, notices)
     except ValueError as error:
         lacks.append(str(error))
     suffix = {"W": "wide", "Z": "zoom", "T": "thermal"}.get(path.stem.rpartition("_")[2], "photo")
@@ -100,40 +111,68 @@ def read_photo(path: Path, settings: Settings) -> Photo:
     lens = _LENSES.get(xmp.get("ImageSource", ""), suffix)
     return Photo(
         *(path, time, lens, header.size_px, optics, position, angles, range_m, lacks, notices),
-        model=" ".join(str(header.exif.get(tag, "")) for tag in (271, 272)).strip(),
-        serial=xmp.get("DroneSerialNumber", ""),
+        model=f"{maker} {model}".strip(),
+        serial=xmp.get("DroneSerialNumber")
+        or header.namespace("drone-parrot").get("SerialNumber")
+        or header.namespace("drone-skydio").get("VehicleID", ""),
         stamp=stamp,
         zone_shift_s=shift_s,
-        orientation=turn if (turn := header.exif.get(274)) in range(1, 9) else 1,
-        raw=50706 in header.exif,
-        mapping=xmp.get("SurveyingMode") == "1",
-        tagged_deg=angles,
+        orientation=int(number(header.exif.get(274), 1, 8) or 1),
+        raw=header.raw,
+        mapping=_is_mapping(xmp),
+        tagged_deg=tagged,
+        sigma_yaw_deg=sigma_yaw_deg,
     )
 
 
-def _position(header: Header, settings: Settings, notices: list[str]) -> Position:
-    xmp, gps = header.xmp, header.gps
-    lat_deg = number(xmp.get("GpsLatitude"), -90, 90) or _degrees(gps.get(2), gps.get(1), 90)
-    lon_deg = number(xmp.get("GpsLongitude") or xmp.get("GpsLongtitude"), -180, 180) or _degrees(
-        gps.get(4), gps.get(3), 180
-    )
+def _is_mapping(xmp: dict[str, str]) -> bool:
+    """DJI's flag says only that a photo is fit for mapping. Real ones have it that were aimed from a hover."""
+    north, east = (number(xmp.get(f"Flight{axis}Speed")) for axis in "XY")
+    hovering = north is not None and east is not None and math.hypot(north, east) < _HOVERING_MPS
+    return (xmp.get("SurveyingMode") == "1" and not hovering) or xmp.get("PhotoMode") == "GPSLapse"
+
+
+def _position(header: Header, quirks: Quirks, settings: Settings, notices: list[str]) -> Position:
+    xmp, (lat_deg, lon_deg) = header.xmp, _place(header)
+    if (height_m := number(xmp.get("AbsoluteAltitude"), -2000, 50_000)) is None:
+        height_m = (own := number(header.gps.get(6), 0, 50_000)) and own * (-1 if header.gps.get(5) == b"\1" else 1)
+    above_m = number(xmp.get("RelativeAltitude") or xmp.get("AboveGroundAltitude"), -5000, 20_000)
+    (horizontal_m, vertical_m), kind = _sigmas_m(xmp), _kind_of_height(xmp, quirks)
+    datum = settings.height_datum or kind
+    if height_m is not None and kind == "barometer":
+        notices.append(BAROMETRIC)
+        vertical_m = BAROMETER_M
+    elif height_m is not None and datum == "doubted":
+        notices.append(NO_DATUM)
+        vertical_m = max(DATUM_M, vertical_m or 0.0)
+    ellipsoidal = datum == "ellipsoid" or (datum != "msl" and "AltitudeType" in xmp)
+    hae_m, msl_m = (height_m, None) if ellipsoidal else (None, height_m)
+    position = Position(lat_deg, lon_deg, hae_m, msl_m, None, horizontal_m, vertical_m, above_takeoff_m=above_m)
+    return replace(position, barometric=kind == "barometer" and above_m is not None)
+
+
+def _place(header: Header) -> tuple[float, float]:
+    xmp, gps, skydio = header.xmp, header.gps, header.namespace("drone-skydio")
+    lat_deg = number(xmp.get("GpsLatitude") or skydio.get("Latitude"), -90, 90) or _degrees(gps.get(2), gps.get(1), 90)
+    lon = xmp.get("GpsLongitude") or xmp.get("GpsLongtitude") or skydio.get("Longitude")
+    lon_deg = number(lon, -180, 180) or _degrees(gps.get(4), gps.get(3), 180)
     if lat_deg is None or lon_deg is None or not (lat_deg or lon_deg) or xmp.get("GpsStatus") == "Invalid":
         raise ValueError("it has no GPS position")
-    if (height_m := number(xmp.get("AbsoluteAltitude"), -2000, 50_000)) is None:
-        height_m = (own := number(gps.get(6), 0, 50_000)) and own * (-1 if gps.get(5) == b"\1" else 1)
+    return lat_deg, lon_deg
+
+
+def _sigmas_m(xmp: dict[str, str]) -> tuple[float | None, float | None]:
     north_m, east_m, up_m = (number(xmp.get(f"RtkStd{axis}"), 0, 100) for axis in ("Lat", "Lon", "Hgt"))
-    horizontal_m = vertical_m = None
-    if rtk := xmp.get("RtkFlag") in (_RTK_FIXED, "34") and north_m and east_m and up_m:
-        horizontal_m, vertical_m = (
-            math.hypot(each or 0, _LEAST_RTK_M) for each in (max(north_m or 0, east_m or 0), up_m)
-        )
-    datum = settings.height_datum or ("ellipsoid" if rtk or xmp.get("AltitudeType") == "RtkAlt" else None)
-    if datum is None and height_m is not None:
-        notices.append(NO_DATUM)
-        vertical_m, datum = _DOUBTED_M, "ellipsoid" if "AltitudeType" in xmp else "msl"
-    hae_m, msl_m = (None, height_m) if datum == "msl" else (height_m, None)
-    above_m = number(xmp.get("RelativeAltitude"), -5000, 20_000)
-    return Position(lat_deg, lon_deg, hae_m, msl_m, None, horizontal_m, vertical_m, above_takeoff_m=above_m)
+    if xmp.get("RtkFlag") in _RTK_FLAGS and north_m and east_m and up_m:
+        return math.hypot(max(north_m, east_m), _LEAST_RTK_M), math.hypot(up_m, _LEAST_RTK_M)
+    return number(xmp.get("GPSXYAccuracy"), _USUAL_M[0], 1000), number(xmp.get("GPSZAccuracy"), _USUAL_M[1], 1000)
+
+
+def _kind_of_height(xmp: dict[str, str], quirks: Quirks) -> str:
+    flag = xmp.get("RtkFlag")
+    if flag in _RTK_FLAGS or (xmp.get("AltitudeType") == "RtkAlt" and quirks.has_rtk and flag != "0"):
+        return "ellipsoid"
+    return quirks.height or ("ellipsoid" if xmp.get("VertCS") == "ellipsoidal" else "doubted")
 
 
 def _degrees(parts: object, side: object, most: float) -> float | None:
@@ -144,7 +183,10 @@ def _degrees(parts: object, side: object, most: float) -> float | None:
 
 def _time(header: Header, settings: Settings, lon_deg: float, notices: list[str]) -> tuple[float | None, str, float]:
     """With its tag's text, and how far the settings moved it."""
-    exif, xmp = header.exif, header.xmp
+    xmp = header.xmp
+    exif = (
+        {} if header.from_gdal and _moment(xmp.get("CreateDate")) else header.exif
+    )  # saved clicks have the XMP's time
     if exposed := _moment(xmp.get("UTCAtExposure")):
         return round(exposed.replace(tzinfo=UTC).timestamp() - _GPS_AHEAD_S, 6), xmp["UTCAtExposure"], 0.0
     fraction_s = number(f"0.{exif.get(37521, 0)}", 0, 1) or 0.0

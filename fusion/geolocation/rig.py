@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from drivers.decoders.cross_checks import UNKNOWN_FOV
 from drivers.messages import Gimbal, Observation, Range
 from fusion.config.schema import GIMBAL_JOINTS, Camera, Sector
 from fusion.geodesy.algebra import IDENTITY, ZERO, Quat, Vec, add, compose, quaternion_of, rotate
@@ -52,10 +53,15 @@ class Rig:
             )
             leeway = 0.35 if self.widest.distortion else 0.12
             return reported if abs(math.log(reported.focal_px[0] / self.widest.focal_px[0])) > leeway else self.widest
-        if report is None:
+        if report is None or (report.fov == UNKNOWN_FOV and report.fov not in self._lenses and not report.hfov_deg):
             if len(self._lenses) == 1 and self.widest:
                 return self.widest
-            raise Refusal("no_fov", f"camera {self.name} has not reported its field of view")
+            mend = "only one entry in fov_deg" if self._lenses else "size_px and fov_deg = { wide = [ACROSS, DOWN] }"
+            raise Refusal(
+                "no_fov",
+                f"camera {self.name} has not reported its field of view, so its lens is not known; "
+                f"give [camera.{self.name}] {mend}",
+            )
         if report.fov in self._lenses:
             return self._lenses[report.fov]
         if report.hfov_deg:
