@@ -4,14 +4,15 @@ import csv
 import re
 
 from drivers.decoders.base import Settings
-from drivers.decoders.csv_mapping import ELAPSED, Mapping, known_mapping
+from drivers.decoders.csv_mapping import ELAPSED, GIMBAL_ROLL, Mapping, known_mapping
+from drivers.decoders.day_numbers import DayNumbers
 from drivers.decoders.lines import LineDecoder
 from drivers.fields import FIELDS
 from drivers.messages import Event, Position, Problem
 from drivers.tables import column_name, plain_number, read_header
 from drivers.text import decode_legacy
 
-_TAKEN = FIELDS | {ELAPSED}
+_TAKEN = FIELDS | {ELAPSED, GIMBAL_ROLL}
 _NUMERIC = re.compile(r"time|elapsed|confidence|zoom_ratio|(?!box).*_(deg|m|mps|px)")
 # Without a `type` column, a row gives a message for each of these that it has a value for.
 _MARKS = {
@@ -34,12 +35,27 @@ class CsvDecoder(LineDecoder):
         self._decimal_comma = False
         self._header: list[str] = []
         self._mapping = Mapping(self.settings.columns or {}, self.settings.units or {})
+        self._days = DayNumbers()
 
     def is_no_fix(self, message: Position) -> bool:
         """A barometer fills in the height."""
         return True
 
+    @property
+    def holding(self) -> bool:
+        return self._days.holding
+
+    def release(self, now: float | None = None) -> list[Event]:
+        return self._days.release()
+
+    def flush(self, now: float | None = None) -> list[Event]:
+        return super().flush(now) + self.release(now)
+
     def read(self, line: bytes) -> list[Event]:
+        events = self._read_line(line)
+        return events if self._mapping.time_unit else self._days.screen(events, self.line)
+
+    def _read_line(self, line: bytes) -> list[Event]:
         try:
             text = decode_legacy(line)
             if not self._columns:
@@ -88,7 +104,12 @@ class CsvDecoder(LineDecoder):
             kinds.remove("range")
         # Where a row has both, the roll is the vehicle's.
         without_roll = {name: cell for name, cell in fields.items() if name != "roll_deg"}
-        return [
+        events = [
             self.build(kind, dict(without_roll if kind == "gimbal" and "attitude" in kinds else fields))
             for kind in kinds
+        ]
+        return [
+            each
+            for event in self._mapping.check(events, fields)
+            for each in (self.notice(event.cause) if isinstance(event, Problem) and event.kind == "notice" else [event])
         ]
