@@ -104,6 +104,7 @@ def test_what_may_be_an_outline_or_a_pose_is_refused_once_and_the_setting_decide
     [
         ("0 0.6 0.4 0.02 0.03 0.9 0.8\n", "layout"),
         ("0 0.9 0.6 0.4 0.02 0.03\n", "before the box"),
+        ("0 0.6 0.6 0.35 0.5 0.55 0.4 0.7 0.5\n", "outlines or poses"),
         ("0.93 sea lion\n0.05 boat\n", "hold no boxes"),
         ("0 385 118 8 12 0.9\n", "in pixels"),
         ("2 385 118 393 118 393 130 385 130\n", "four corners"),
@@ -122,9 +123,9 @@ def test_a_form_that_would_give_a_wrong_place_is_refused(tmp_path, text, words):
 def test_an_oriented_box_may_overhang_and_boxes_may_be_mixed_with_outlines(tmp_path):
     (box,), _ = read(tmp_path, line(0, -0.02, 0.98, 0.01, 0.95, 0.05, 0.99, 0.02, 1.02))
     assert box.fields["box_px"] == [-0.02, 0.95, 0.05, 1.02]
-    plain, outline = line(0, 0.5, 0.5, 0.2, 0.2), line(0, 0.4, 0.4, 0.6, 0.4, 0.6, 0.6, 0.5, 0.55, 0.4, 0.6)
+    plain, outline = line(0, 0.8, 0.8, 0.2, 0.2), line(0, 0.7, 0.7, 0.9, 0.7, 0.9, 0.9, 0.8, 0.85, 0.7, 0.9)
     for text in (plain + outline * 2, plain * 2 + outline):
-        assert [box.fields["box_px"] for box in read(tmp_path, text)[0]] == [approx([0.4, 0.4, 0.6, 0.6])] * 3
+        assert [box.fields["box_px"] for box in read(tmp_path, text)[0]] == [approx([0.7, 0.7, 0.9, 0.9])] * 3
 
 
 def test_an_outline_longer_than_the_head_is_recognised():
@@ -157,7 +158,8 @@ def test_classes_take_their_names_from_a_file_nearby(tmp_path, name, text, encod
     (folder := tmp_path / "a" / "labels").mkdir(parents=True)
     (tmp_path / name).write_bytes(text.encode(encoding))
     boxes, problems = read(folder, "".join(line(k, 0.5, 0.5, 0.1, 0.1) for k in (0, 2, 3)), "")
-    assert ([box.fields["label"] for box in boxes], problems) == (["car", "randonné, seul", "3"], [])
+    assert [box.fields["label"] for box in boxes] == ["car", "randonné, seul", "3"]
+    assert ["Windows-1252" in cause for cause in problems] == [True] * (encoding == "cp1252")
     assert is_companion(tmp_path / name) and not is_companion(boxes[0].path)
 
 
@@ -192,7 +194,7 @@ def test_mot_says_what_it_assumes_and_leaves_out(tmp_path):
     assert (boxes[0].fields, "taken to be" in cause) == (dict(box_px=[10, 20, 18, 32]), True)
     boxes, (cause,) = read(tmp_path, "1,1,10,20,8,12,1,1,0.4\n1,2,50,20,8,12,0,9,1\n")
     assert ([box.fields["id"] for box in boxes], "1 box is left out" in cause) == ([1], True)
-    bad = ["2,1,,20,8,12,1", "2.5,1,10,20,8,12,1", "3,1,10,20,-8,12,1", "4,1,nan,20,8,12,1", "5,1,10,20,8,1"]
+    bad = ["2,1,,20,8,12,1", "2.5,1,10,20,8,12,1", "3,1,10,20,-8,12,1", "4,1,10,20,8,12,#N/A", "5,1,10,20,8,1"]
     boxes, causes = read(tmp_path, "\n".join(["1,1,10,20,8,12,1", *bad]), kind="mot")
     assert (len(boxes), [cause[:18] for cause in causes]) == (1, [f"clip_1.txt, line {n}" for n in range(2, 7)])
 
@@ -226,6 +228,11 @@ def test_coco_names_the_whole_file_and_refuses_an_image_that_is_not_one(tmp_path
     (box,), causes = read(tmp_path, json.dumps(DATA_SET).encode("utf-16"))
     fields = dict(box_px=[0.1, 0.1, 0.2, 0.2], unit_image=True, confidence=0.5, id=3, label="person")
     assert box[1:] == ("101/A.JPG", None, fields, 2)
+    stray = json.dumps(DATA_SET).replace("A.JPG", "Ä.JPG").encode("cp1252")
+    assert read(tmp_path, stray) == (
+        [],
+        ["clip_1.txt cannot be read as COCO: line 1 is not UTF-8; save the file as UTF-8"],
+    )
     assert ["box 2" in causes[0], "several" in causes[0], "none" in causes[1]] == [True] * 3
 
 

@@ -28,14 +28,21 @@ class Box(NamedTuple):
     """Width over height of the image that the detector saw, where the file says."""
 
 
-def read_text(path: Path) -> str:
-    """Raises ValueError."""
+def read_text(path: Path, notices: list[Problem] | None = None) -> str:
+    """A code page is read only where there are `notices` to say so in. Raises ValueError."""
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise ValueError("it is larger than 256 MB")
-        return decode_text(path.read_bytes(), legacy=True)
+        data = path.read_bytes()
     except OSError as error:
         raise ValueError(error.strerror) from None
+    try:
+        return decode_text(data)
+    except ValueError:
+        if notices is None:
+            raise
+    notices.append(Problem("notice", f"{path.name} is not UTF-8, so its names are read as Windows-1252"))
+    return decode_text(data, legacy=True)
 
 
 def are_shares(numbers: Sequence[float]) -> bool:

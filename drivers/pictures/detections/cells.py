@@ -10,6 +10,7 @@ from drivers.tables import plain_number
 
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
 _DECIMAL = re.compile(r"(?!-?[1-9]\d{0,2}[.,]\d{3}$)-?\d*([.,])\d+")
+_COMMENT = re.compile(r"#(?!N/?[AV]\b|[A-Z/0]{3,8}[!?])")  # but not a spreadsheet's #N/A or #DIV/0!
 _LOOSE_COMMA = re.compile(r",(?!\d)|,\d+,")
 
 
@@ -29,7 +30,7 @@ def lines_of(text: str) -> Iterator[tuple[int, str]]:
 
 def cells_of(line: str) -> list[str]:
     """An empty cell stays one, or the later ones would shift. A comma between other delimiters is a decimal mark."""
-    line = line.partition("#")[0].strip()
+    line = _COMMENT.split(line, 1)[0].strip()
     delimiter = next((each for each in ";|\t" if line.count(each) >= 4), None)
     if delimiter is None and ("," not in line or (len(line.split()) > 4 and not _LOOSE_COMMA.search(line))):
         cells = line.rstrip(";").split()

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from drivers.messages import Problem
 from drivers.pictures.detections.box import read_text
 
 _LISTS = ("classes.txt", "obj.names", "classes.names", "_darknet.labels")
@@ -21,7 +22,7 @@ def is_companion(path: Path) -> bool:
     return path.name.lower() in (*_LISTS, *_YAMLS, *_OTHERS) or path.suffix.lower() == ".names"
 
 
-def class_names(folder: Path) -> dict[int, str]:
+def class_names(folder: Path, notices: list[Problem]) -> dict[int, str]:
     """From the nearest file that has them. Raises ValueError, naming the file."""
     folder = folder.absolute()
     for place in [folder, *folder.parents][: _FOLDERS_UP + 1]:
@@ -29,7 +30,7 @@ def class_names(folder: Path) -> dict[int, str]:
             for path in (place / name, place / name.capitalize(), place / name.upper()):
                 try:
                     if path.is_file():
-                        return _from_yaml(read_text(path)) if name in _YAMLS else _from_list(read_text(path))
+                        return (_from_yaml if name in _YAMLS else _from_list)(read_text(path, notices))
                 except (ValueError, OSError) as error:
                     raise ValueError(f"{path.name} cannot be read: {error}") from None
     return {}

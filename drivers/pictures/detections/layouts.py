@@ -27,6 +27,9 @@ _MOST_ASPECT = 4.0  # of an image, either way up
 _SAME = 1e-3  # boxes whose sides lie this near agree: two pixels of 1920
 _REACH = 0.75  # of a box's size, from its middle: a hand or a foot may lie a little outside the box
 _MOST_KEYPOINTS = 0.75
+_USUAL_KEYPOINTS = 17  # COCO's person, which Ultralytics' own models give
+_UNCLIPPED = 0.05  # of the image. Ultralytics clips a pose's box to it, and a label may overhang a little
+_FAR = 1.5  # box sizes between a pose's middle and its size taken for a point; a polygon would be a needle
 _VISIBLE = 0.5  # Ultralytics 8.1 writes 0, 0 for a keypoint that is less sure
 _LEAST_CONFIDENCE = 0.1  # Ultralytics keeps 0.1 and more when it tracks, and 0.25 when it predicts
 _TRACED_POINTS = 8
@@ -66,7 +69,7 @@ def judge(rows: Sequence[Numbers], given: Layout | None) -> Reading:
                 "their confidence seems to come before the box; write it last, "
                 'or set layout = "detect" in [source.boxes] if it is last'
             )
-        if layout == "segment" and votes["pose"] == votes["segment"]:
+        if layout == "segment" and 2 * votes["pose"] > votes["segment"]:
             if not all(_agree(_upright(row), around(row[: _outline_body(row)])) for row in rows if len(row) > 5):
                 raise ValueError(
                     "they may be outlines or poses, which lie in different places; "
@@ -131,15 +134,19 @@ def _ballot(row: Numbers) -> dict[Layout, int] | None:
     points = row[: _outline_body(row)]
     if are_shares(points) and _is_traced(points):
         return {"segment": 0}
-    outline = are_shares(points) and not _is_plainly_a_box(row)
     share, body = _keypoints(row)
-    pose = share >= _MOST_KEYPOINTS and _is_box(row)
-    if pose and outline:
+    pose = share >= _MOST_KEYPOINTS and _is_box(row) and _fits(row, _UNCLIPPED)
+    outline = are_shares(points) and not _is_plainly_a_box(row)
+    if pose and are_shares(points):
         # An outline passes for a pose: its first two points make a box about itself, as large as its distance from the
-        # image's corner. But the rest then fills little of that box, and goes round it without zigzags.
-        left, top, right, bottom = around(points)
-        pose = right - left > row[2] / 2 or bottom - top > row[3] / 2
-        outline = not pose or sum(_edges(points)) <= _ZIGZAG * 2 * (right - left + bottom - top)
+        # image's corner. But the rest fills little of that box, and has no zigzags. Few points show little of either.
+        (x, y, width, height), (left, top, right, bottom) = row[:4], around(points)
+        few = len(points) < 2 * _TRACED_POINTS
+        if few:
+            outline = max(x - width, y - height) <= _FAR * max(width, height)
+        filled = 1 / 4 if few else 1 / 2
+        pose = right - left > filled * width or bottom - top > filled * height or not outline
+        outline &= not pose or sum(_edges(points)) <= _ZIGZAG * 2 * (right - left + bottom - top)
     ballot: dict[Layout, int] = {"segment": 0} if outline else {}
     return ballot | {"pose": body} if pose else ballot
 
@@ -167,19 +174,15 @@ def _edges(points: Numbers) -> list[float]:
 
 def _may_have_confidence_first(rows: Sequence[Numbers]) -> bool:
     """As the tools that score detectors have it. They all fit the image so, and make little sense as YOLO's."""
-
-    def fits(box: Numbers) -> bool:
-        return all(-_SAME <= side <= 1 + _SAME for side in _upright(box))
-
-    if not all(len(row) == 5 and fits(row[1:]) for row in rows):
+    if not all(len(row) == 5 and _fits(row[1:]) for row in rows):
         return False
-    return not all(map(fits, rows)) or all(row[4] < _LEAST_CONFIDENCE <= row[0] for row in rows)
+    return not all(map(_fits, rows)) or all(row[4] < _LEAST_CONFIDENCE <= row[0] for row in rows)
 
 
 def _keypoints(row: Numbers) -> tuple[float, int]:
     """The share of the keypoints that lie in the box, and the body, by the reading that puts most there."""
     x, y, width, height = row[:4]
-    best = 0.0, 0, len(row)
+    best = 0.0, False, 0, len(row)
     for step, spare in itertools.product((3, 2), range(3)):
         body = len(row) - spare
         if body <= 4 or (body - 4) % step or not _is_tail(row[body:]):
@@ -190,8 +193,8 @@ def _keypoints(row: Numbers) -> tuple[float, int]:
         placed = [point for point in points if point[0] or point[1]]
         seen = [point for point in placed if step == 2 or point[2] >= _VISIBLE] or placed
         inside = sum(abs(point[0] - x) <= _REACH * width and abs(point[1] - y) <= _REACH * height for point in seen)
-        best = max(best, (inside / len(seen) if seen else 1.0, inside, body))
-    return best[0], best[2]
+        best = max(best, (inside / len(seen) if seen else 1.0, len(points) == _USUAL_KEYPOINTS, inside, body))
+    return best[0], best[-1]
 
 
 def _outline_body(row: Numbers) -> int:
@@ -265,6 +268,10 @@ def _is_plainly_a_box(row: Numbers) -> bool:
 def _upright(row: Numbers) -> list[float]:
     x, y, width, height = row[:4]
     return [x - width / 2, y - height / 2, x + width / 2, y + height / 2]
+
+
+def _fits(row: Numbers, margin: float = _SAME) -> bool:
+    return all(-margin <= side <= 1 + margin for side in _upright(row))
 
 
 def _agree(one: Numbers, other: Numbers) -> bool:

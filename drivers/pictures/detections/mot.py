@@ -56,8 +56,9 @@ def is_mot(lines: list[str]) -> bool:
 
 
 def read_mot(path: Path) -> Iterator[Box | Problem]:
+    notices: list[Problem] = []
     try:
-        text = read_text(path)
+        text = read_text(path, notices)
     except ValueError as error:
         yield unreadable(path, "mot", error)
         return
@@ -69,6 +70,7 @@ def read_mot(path: Path) -> Iterator[Box | Problem]:
         order = "the columns are taken to be frame, id, left, top, width and height"
         yield Problem("notice", f"{path.name}: {words[-1][:60]!r} is no box and no header that we know, so {order}")
     marks, columns = marks_of(cells for _, cells in rows), header or _STANDARD
+    yield from notices if "label" in columns else ()
     if cause := _not_mot([cells for _, cells in rows], columns, above):
         yield all_lost(path.name, len(rows), cause)
         return

@@ -56,7 +56,7 @@ def read_yolo(paths: Sequence[Path], layout: Layout | None) -> Iterator[Box | Pr
     classified = files = 0
     for path in paths:
         try:
-            text = read_text(path)
+            text = read_text(path, [])  # a stray byte costs only its line
         except ValueError as error:
             yield unreadable(path, "yolo", error)
             continue
@@ -100,8 +100,10 @@ def _read_lines(lines: list[_Line], layout: Layout | None, ends_lines: bool) -> 
         else:
             yield all_lost(f"{folder.name} ({lines[0].path.name} and so on)", len(lines), str(error))
         return
+    notices: list[Problem] = []
     try:
-        names = class_names(folder)
+        names = class_names(folder, notices)
+        yield from notices
     except ValueError as error:
         names = {}
         yield Problem("notice", f"{error}; the classes of {folder.name} go by their numbers")
