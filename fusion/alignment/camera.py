@@ -16,7 +16,7 @@ from fusion.alignment.holding import Holding
 from fusion.alignment.position import AntennaPosition, Positions
 from fusion.alignment.rates import GimbalClock, Sample, rates_between
 from fusion.alignment.series import Patience, Series, Span, T, Uncovered
-from fusion.alignment.zoom import ZoomRig, Zooms
+from fusion.alignment.zoom import Zooms
 from fusion.config.schema import Config, Errors
 from fusion.geodesy.algebra import (
     IDENTITY,
@@ -61,7 +61,7 @@ class CameraState:
     """What one camera has reported."""
 
     def __init__(self, rig: Rig, config: Config, positions: Positions, attitudes: Attitudes) -> None:
-        self.rig: Rig = ZoomRig(rig.name, rig.config)
+        self.rig = rig
         self.shots = Series[Range](config.timing)
         self.sources: set[str] = set()
         """Those that have sent this camera's sightings."""

@@ -8,9 +8,6 @@ from drivers.messages import Gimbal
 from fusion.alignment.series import HISTORY_S, SAME_INSTANT_S, Series
 from fusion.config.schema import Timing
 from fusion.geodesy.evaluate import DEG, RAD
-from fusion.geodesy.lens import Lens
-from fusion.geolocation.rig import Rig
-from fusion.results import Refusal
 
 _LEAST_LIFE_S, _MOST_LIFE_S = 2.0, 10.0  # in between, a repeated report lasts for 3.5 intervals, as a series' gap does
 _STOPPED = Gimbal(
@@ -18,15 +15,6 @@ _STOPPED = Gimbal(
     None,
     why_no_fov='the camera has stopped reporting its field of view; check its source, or set lens = "fixed" on it',
 )
-
-
-class ZoomRig(Rig):
-    """No lens of the config stands in for a zoom that is said to be unknown. A laser shot needs none."""
-
-    def lens(self, report: Gimbal | None, image_aspect: float | None = None) -> Lens:
-        if report and report.why_no_fov:
-            raise Refusal("no_fov", report.why_no_fov)
-        return super().lens(report, image_aspect)
 
 
 class Zooms:

@@ -44,6 +44,8 @@ class Rig:
 
     def lens(self, report: Gimbal | None, image_aspect: float | None = None) -> Lens:
         """For the last report of the field of view, if any. Raises Refusal."""
+        if report and report.why_no_fov:  # no lens of the config stands in for a zoom that is said to be unknown
+            raise Refusal("no_fov", report.why_no_fov)
         if self.config.focal_px and self.widest and not (report and report.zoom_ratio):
             # A calibration is finer than a reported angle, but holds only at the zoom that it was made at.
             reported = (
