@@ -5,6 +5,7 @@ from collections import defaultdict, deque
 from collections.abc import Sequence
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from drivers.messages import Attitude
 from fusion.alignment import turns
@@ -56,6 +57,12 @@ class Orientation(Struct, gc=False):
         if self.heading.rotation is self.tilt.rotation:
             return self.heading.rotation
         return quaternion_of(math, *_euler_deg(self.heading.rotation, self.tilt.rotation))
+
+    def in_doubt_by(self, sigma_rad: float) -> "Orientation":
+        """With an error of the heading that a witness has shown."""
+        if not (own := self.heading):
+            return self
+        return replace(self, heading=replace(own, sigma_rad=math.hypot(own.sigma_rad, sigma_rad), in_doubt=True))
 
     def ned_from_level(self) -> Quat:
         """Raises Refusal unless the heading is known."""

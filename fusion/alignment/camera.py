@@ -212,7 +212,10 @@ class CameraState:
             aim = self._aim_chain(ned_from_body, span, gimbal_time, patience)
         else:
             aim = self._aim_gimbal(ned_from_body, ned_from_base, span)
-        pose = self._place(stamp, place, self._steering(kind, found), ned_from_body, aim, kind == "body")
+        steering = self._steering(kind, found)
+        if span and (doubt_deg := max(span.first.sigma_az_deg or 0.0, span.second.sigma_az_deg or 0.0)):
+            steering = steering.in_doubt_by(doubt_deg * RAD)
+        pose = self._place(stamp, place, steering, ned_from_body, aim, kind == "body")
         pose.lags_s, pose.above_takeoff_m = lags_s, place.above_takeoff_m
         return pose, Sample(time, pose.lens, aim.ned_from_camera, ned_from_base)
 
@@ -287,7 +290,7 @@ class CameraState:
     ) -> Pose:
         heading, tilt = steering.heading, steering.tilt
         assert heading and tilt
-        self._attitudes.steers = self._attitudes.steers is not False and heading is not self._attitudes.nominal.heading
+        self._attitudes.steers = self._attitudes.steers is not False and heading.rotation is not IDENTITY
         arm, (lat_deg, lon_deg, hae_m) = ZERO, to_geodetic(math, *place.ecef)
         if place.antenna_m != ZERO:
             arm = rotate(ned_from_body, place.antenna_m)
