@@ -153,6 +153,8 @@ class Locator:
         self._ranged.append((fix.id, point))
         if self._ground and self._ground.hides(point.ray.pose.lens, point.ecef, fix.le90_m):
             fix.flags = ("beyond_terrain",)
+        if isinstance(sighting, Range) and sighting.unaimed:
+            fix.flags = (*fix.flags, "unaimed")
         return located
 
     def _by_level(self, bearing: Detection, shot: Shot | None) -> Located | None:

@@ -66,7 +66,8 @@ class Finder:
 
     def shoot(self, located: Sequence[Located]) -> bool:
         """Whether there was a laser shot among them."""
-        points = [point for _, point, detection in located if point and point.ranged and not detection]
+        shots = (each for each in located if not each.detection and "unaimed" not in getattr(each.answer, "flags", ()))
+        points = [point for _, point, _ in shots if point and point.ranged]
         for point in points if self._uses_shots else ():
             self._lase(self._shots[point.ray.pose.rig.name].add(point))
         return bool(points)
