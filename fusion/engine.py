@@ -8,6 +8,7 @@ bytes ─► alignment ─► geolocation ─► tracking ─► objects ─► 
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from fusion.adjustment.learned import Learned, Moment
 from fusion.alignment.aligner import Aligner, Batches
 from fusion.alignment.intake import Entry
 from fusion.alignment.sensors import Sensors
+from fusion.alignment.takeoffs import Takeoffs
 from fusion.alignment.waiting import Epoch, Frame
 from fusion.config.schema import Config
 from fusion.geodesy.algebra import Vec
@@ -75,7 +77,7 @@ class Engine:
     def __init__(self, config: Config, *, run_id: str = "", _ground: Ground | None = None) -> None:
         self.config, self.run_id = config, run_id
         self.ground = _ground or open_ground(config)
-        self.aligner = Aligner(config)
+        self.aligner = Aligner(config, Takeoffs(config, self.ground))
         self.locators = {name: Locator(config, self.ground) for name in self.aligner.sensors.cameras}
         self.tracker = Tracker(config)
         self.adjuster = Adjuster(config, self.aligner.sensors, self.ground)
@@ -116,6 +118,7 @@ class Engine:
     def mute(self) -> None:
         """Log none of the adjustment's warnings."""
         self.adjuster.mute()
+        self.aligner.takeoffs.muted = True
         self.aligner.sensors.mute()
 
     def learned(self) -> Learned | None:
@@ -141,7 +144,7 @@ class Engine:
 
     def frame_of(self, entry: Entry, samples: list[Entry]) -> Frame | Rejected:
         """For `click`: a sighting that is long past, with its pose from the samples around it."""
-        aligner, entries = Aligner(self.config), sorted([*samples, entry], key=lambda each: each[0])
+        aligner, entries = Aligner(self.config, self.aligner.takeoffs), sorted([*samples, entry], key=itemgetter(0))
         aligner.sensors.mute()
         aligned = [each for part in (aligner.ingest(entries), aligner.close()) for batch in part for each in batch]
         for frame in aligned:

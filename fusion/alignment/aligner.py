@@ -16,6 +16,7 @@ from fusion.alignment.intake import Entry, Intake, is_sighting
 from fusion.alignment.position import SITE
 from fusion.alignment.sensors import Sensors
 from fusion.alignment.series import HISTORY_S, Patience
+from fusion.alignment.takeoffs import Takeoffs
 from fusion.alignment.waiting import Aligned, Waiting
 from fusion.config.schema import Config, Source
 from fusion.geolocation.locator import Sighting, rejection
@@ -33,7 +34,8 @@ class Aligner:
     Nothing happens until that is iterated, and it must be iterated to its end.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, takeoffs: Takeoffs | None = None) -> None:
+        self.takeoffs = takeoffs or Takeoffs(config, None)
         self.clock, self.sensors = SensorClock(), Sensors(config)
         self.intakes: dict[str, Intake] = {}
         self.waiting = Waiting(config, self.sensors)
@@ -129,6 +131,7 @@ class Aligner:
             elif type(message) is Gimbal and only_camera and message.camera is None:
                 gimbals[only_camera].append(entry)
             elif type(message) is Position and not site:
+                message = self.takeoffs.mended(source, time, message) if message.barometric else message
                 sensors.positions.add(source, time, message, now)
                 self.waiting.add_epoch(time, source, message)
             elif type(message) is Attitude or type(message) is Position:

@@ -56,6 +56,7 @@ class Platform(_Section, frozen=True):
     heading_offset_deg: Degrees = 0.0
     height_offset_m: Annotated[float, Meta(ge=-1000, le=1000)] = 0.0
     callsign: str | None = None
+    takeoff_msl_m: Height | None = None
 
     def __post_init__(self) -> None:
         try:
