@@ -410,7 +410,7 @@ class Engine:
             if type(result) is Rejected:
                 self.rejections[result.reason] += 1
             elif type(result) is Searched:
-                result.search_id = self._author.search_id
+                result.search_id, result.assumed_ground = self._author.search_id, self.ground is None
                 self._author.document.put(result)
             elif type(result) is Removed:
                 self._author.document.put(result)

@@ -271,6 +271,8 @@ class Searched(_Published, kw_only=True):
     tile: str
     layers: list[Layer]
     search_id: str = ""
+    assumed_ground: bool = False
+    """There was no terrain, so the ground was taken to be level with the take-off."""
 
 
 class Rejected(_Published, kw_only=True):

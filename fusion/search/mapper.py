@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from fusion.config import Config
+from fusion.config.schema import Config, Terrain
 from fusion.geodesy.algebra import apply
 from fusion.geodesy.ellipsoid import to_geodetic
 from fusion.geodesy.evaluate import DEG
@@ -16,6 +16,7 @@ from fusion.geolocation.pose import Pose
 from fusion.geolocation.uncertainty import rounded
 from fusion.results import Footprint, Refusal, Removed, Searched
 from fusion.terrain.ground import Ground
+from fusion.terrain.surface import Surface
 
 if TYPE_CHECKING:
     from fusion.search.footprint import View
@@ -28,6 +29,7 @@ _MOVED_SHARE, _STILL_SHARE, _JOINED_SHARE = 0.25, 0.01, 1.0
 """Of the image. A view that has moved by the first is swept at once, and one within the second not again. Up to
 the third, the ground between two views is taken as seen.
 """
+_SAME_SHOT_S = 0.01  # the photos of one shot through several lenses lie a millisecond apart
 _HIGHEST_DEG = 89.0  # nearer a pole, longitudes are no map
 
 PoseAt = Callable[[str, float], Pose | None]
@@ -43,6 +45,8 @@ class _Camera:
     lens: Lens | None = None
     view: "View | None" = None
     rate: float = math.inf
+    missed: bool = False
+    """It had no pose at the last instant at which it was due."""
 
 
 @dataclass(slots=True)
@@ -68,15 +72,17 @@ class CoverageMapper:
         for name in cameras:
             camera = self._cameras[name]
             due = abs(time - camera.published) >= _PUBLISH_S - 1e-3
-            if self.ground and (due or abs(time - camera.glanced) * camera.rate >= _MOVED_SHARE):
+            due |= camera.missed and abs(time - self._last) < _SAME_SHOT_S
+            if self._sweeps and (due or abs(time - camera.glanced) * camera.rate >= _MOVED_SHARE):
                 self._catch_up(name, camera, time)
             if due:
-                camera.published = time
+                camera.published, camera.missed = time, True
                 if (
                     sight := self._sight(name, time)
                     or self._sight(name, time - _LAG_S)
                     or self._sight(name, self._last)
                 ):
+                    camera.missed = sight[0].time != time
                     self._sweep(camera, *sight, _STILL_SHARE)
                     results.append(_footprint(*sight, camera.view))
         self._last = time
@@ -121,7 +127,7 @@ class CoverageMapper:
             return None
 
     def _sweep(self, camera: _Camera, pose: Pose, lens: Lens, least_share: float) -> None:
-        if not self.ground:
+        if not (ground := self.ground or _level_with_the_takeoff(pose)):
             return
         steady = abs(pose.time - camera.glanced) < 1.5 * _PUBLISH_S  # not so photographs
         moved, camera.glanced = _moved(camera, pose, lens), pose.time
@@ -130,7 +136,14 @@ class CoverageMapper:
             polar = abs(pose.ned_from_ecef[2][2]) > math.sin(_HIGHEST_DEG / DEG)
             before = camera.view if steady and moved < _JOINED_SHARE else None
             camera.pose, camera.lens = pose, lens
-            camera.view = None if polar else self._swept().add(pose, lens, self.ground, before)
+            camera.view = None if polar else self._swept().add(pose, lens, ground, before)
+
+
+def _level_with_the_takeoff(pose: Pose) -> Ground | None:
+    """The ground on which a pixel is placed where there is no terrain."""
+    if (pose.above_takeoff_m or 0.0) <= 0:
+        return None
+    return Surface(Terrain(surface_hae_m=to_geodetic(math, *pose.lens)[2] - (pose.above_takeoff_m or 0.0)), None)
 
 
 def _moved(camera: _Camera, pose: Pose, lens: Lens) -> float:
