@@ -23,7 +23,7 @@ REASONS = {
     "no_range": "No laser range, and no other way to a position yet",
     "unknown_camera": "The message names no camera of the config",
     "bad_pixel": "The pixel is outside the image or the lens model",
-    "bad_message": "The message could not be read",
+    "bad_message": "The message could not be read, or names no picture that is at hand",
     "low_confidence": "The detector was less sure than the config asks",
     "masked": "The vehicle itself is in the way",
     "above_horizon": "The line of sight does not meet the ground",
@@ -187,6 +187,27 @@ class Find(_Published, kw_only=True):
     words: tuple[Word, ...] = ()
     replaced: tuple[WordId, ...] = ()
     conflicts: tuple[Field, ...] = ()
+
+
+class Candidate(_Published, kw_only=True):
+    """A detection that too few photos show to make a find, for a person to look at. `time` is its last photo's.
+
+    `file` is that photo's name, and `pixel` the place in it.
+    """
+
+    camera: str
+    file: str
+    pixel: tuple[float, float]
+    label: str | None
+    confidence: float | None
+    sightings: int
+    lat_deg: float
+    lon_deg: float
+    hae_m: float
+    msl_m: float
+    cov_ned_m2: tuple[Row, Row, Row]
+    ce90_m: float
+    le90_m: float
 
 
 class Mark(_Published, kw_only=True):
@@ -377,7 +398,7 @@ class Health(_Published, kw_only=True):
 
 Lasting: TypeAlias = Find | Searched | Search
 """What is kept for the whole of a search."""
-Result: TypeAlias = Platform | Fix | Track | Rejected | Footprint | Lasting | Removed
+Result: TypeAlias = Platform | Fix | Track | Rejected | Footprint | Lasting | Removed | Candidate
 Published: TypeAlias = Result | Status | Health | Mark
 
 

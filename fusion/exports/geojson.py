@@ -10,16 +10,16 @@ from fusion.exports.cells import aliases_of, name_of, verdicts_of
 from fusion.exports.spool import Spool
 from fusion.exports.summary import Summary
 from fusion.exports.trails import Trail, Trails
-from fusion.results import Find, Fix, Platform, Result, Track
+from fusion.results import Candidate, Find, Fix, Platform, Result, Track
 
 _PROPERTIES = (
     *("platform", "find_id", "number", "track_id", "camera", "label", "method", "msl_m", "ce90_m", "le90_m"),
-    *("sightings", "moving", "note", "verdict", "callsign", "search_id"),
+    *("sightings", "moving", "note", "verdict", "callsign", "search_id", "file", "confidence"),
 )
 
 
 class GeoJson:
-    """Features have a `kind`: each find, the searched ground, and then fixes, tracks' last positions and trails."""
+    """Features have a `kind`: finds, candidates, the searched ground, then fixes, tracks' last places and trails."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file, self._trails, self._later = file, Trails(), Spool()
@@ -33,7 +33,9 @@ class GeoJson:
     def finish(self, summary: Summary) -> None:
         for trail in self._trails.finish():
             self._put_off(_trail(trail))
-        leading = [_point("find", find) for find in summary.search.finds(dismissed=True)] + [
+        leading = [_point("find", find) for find in summary.search.finds(dismissed=True)]
+        leading += [_point("candidate", candidate) for candidate in summary.search.candidates]
+        leading += [
             _feature(
                 {"kind": "searched", "resolution_m": resolution_m, "area_m2": round(area_m2)},
                 {"type": "MultiPolygon", "coordinates": polygons},
@@ -51,7 +53,7 @@ class GeoJson:
             self._separator = b",\n"
 
 
-def _point(kind: str, at: Find | Fix | Track) -> bytes:
+def _point(kind: str, at: Candidate | Find | Fix | Track) -> bytes:
     return _feature(_properties(kind, at), {"type": "Point", "coordinates": [at.lon_deg, at.lat_deg, at.hae_m]})
 
 
@@ -66,7 +68,7 @@ def _trail(trail: Trail) -> list[bytes]:
     return features + ([_point("track", last)] if trail.final and isinstance(last, Track) else [])
 
 
-def _properties(kind: str, source: Find | Fix | Track | Platform) -> dict[str, object]:
+def _properties(kind: str, source: Candidate | Find | Fix | Track | Platform) -> dict[str, object]:
     properties: dict[str, object] = {"kind": kind, "time": format_iso(source.time)}
     if isinstance(source, Find):
         properties |= {"name": name_of(source), "first_time": format_iso(source.first_time)}

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 from importlib import resources
 from typing import BinaryIO, Generic, TypeVar
 
+from drivers.messages import share_of
 from drivers.times import format_iso
 from fusion.exports import charts
 from fusion.exports.cells import aliases_of, name_of, verdicts_of, xml_text
 from fusion.exports.search import Area, area_words
 from fusion.exports.summary import SourceSummary, Summary
 from fusion.exports.trails import Vertex
-from fusion.results import REASONS, Adjustment, Find, Fix, Platform, Result, Track
+from fusion.results import REASONS, Adjustment, Candidate, Find, Fix, Platform, Result, Track
 
 MAX_TRACKS = 1000
 
@@ -81,6 +82,7 @@ class Report:
         errors = charts.error_chart({name: sample.items for name, sample in self._errors.items()}, start, end)
         style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
         name = xml_text(self._platform or "no results")
+        level = "<p>The ground is taken to be level with the take-off.</p>" * summary.search.assumed_ground
         page = f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>EOIR Fusion: {name}</title><link rel="icon" href="data:,"><style>{style}</style>
@@ -88,7 +90,7 @@ class Report:
 <div class="totals">{"".join(f"<div><b>{count:,}</b>{what}</div>" for what, count in totals.items())}</div>
 <h2>Finds</h2><p>Each is in its CE90 circle. Blue is the vehicle, and green the ground that was seen.</p>
 {overview or "<p>No positions.</p>"}{_table(_FIND_COLUMNS, find_rows)}
-<h2>Searched ground</h2>{_table(("At this or finer", "Area"), map(_area_row, areas[::-1]))}
+{_candidates(summary)}<h2>Searched ground</h2>{level}{_table(("At this or finer", "Area"), map(_area_row, areas[::-1]))}
 <h2>Tracks</h2><p>Grey are the fixes. A track ends in its CE90 circle.</p>{detail}{self._track_table(summary.tracks)}
 <h2>Error over time</h2><p>CE90 of the fixes (grey) and the tracks (orange).</p>{errors or "<p>No fixes.</p>"}
 <h2>Sensor errors</h2>{_adjustment(summary.adjustment)}
@@ -118,11 +120,9 @@ _FIND_COLUMNS = ("Find", "Position", "CE90 m", "MSL m", "Seen", "Sightings", "Re
 
 
 def _find_row(find: Find, crop: bytes | None) -> Sequence[str]:
-    place = f"{find.lat_deg:.6f},{find.lon_deg:.6f}"
     return (
-        f"<strong>{xml_text(name_of(find))}</strong>"
-        + (f'<br><img alt="" src="data:image/jpeg;base64,{base64.b64encode(crop).decode()}">' if crop else ""),
-        f'<a href="geo:{place};u={find.ce90_m:.1f}">{place.replace(",", ", ")}</a>',
+        f"<strong>{xml_text(name_of(find))}</strong>{_image(crop)}",
+        _place(find),
         f"{find.ce90_m:.1f}",
         f"{find.msl_m:.1f}",
         f"{_utc(find.first_time)[11:]} to {_utc(find.time)[11:]}",
@@ -141,6 +141,33 @@ def _find_row(find: Find, crop: bytes | None) -> Sequence[str]:
             )
         ),
     )
+
+
+def _candidates(summary: Summary) -> str:
+    """The surest first."""
+    if not (candidates := sorted(summary.search.candidates, key=lambda each: -share_of(each.confidence or 0.0))):
+        return ""
+    rows = (
+        (
+            xml_text(each.label or "object") + _image(summary.crop(each) if number < MAX_CROPS else None),
+            xml_text(f"{each.file} at {each.pixel[0]:.0f}, {each.pixel[1]:.0f}"),
+            "" if each.confidence is None else f"{share_of(each.confidence):.0%}",
+            _place(each),
+            f"{each.ce90_m:.1f}",
+        )
+        for number, each in enumerate(candidates)
+    )
+    words = "<h2>Candidates</h2><p>Too few photos show these to make them finds. Look at each.</p>"
+    return words + _table(("Candidate", "Photo", "Confidence", "Position", "CE90 m"), rows)
+
+
+def _image(jpeg: bytes | None) -> str:
+    return f'<br><img alt="" src="data:image/jpeg;base64,{base64.b64encode(jpeg).decode()}">' if jpeg else ""
+
+
+def _place(at: Find | Candidate) -> str:
+    place = f"{at.lat_deg:.6f},{at.lon_deg:.6f}"
+    return f'<a href="geo:{place};u={at.ce90_m:.1f}">{place.replace(",", ", ")}</a>'
 
 
 def _area_row(area: Area) -> Sequence[str]:

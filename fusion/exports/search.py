@@ -4,7 +4,10 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from fusion.results import Find, Layer, Removed, Result, Searched
+from fusion.results import Candidate, Find, Layer, Removed, Result, Searched
+
+MAX_CANDIDATES = 100_000
+"""More are counted, and are in JSON Lines and CSV."""
 
 Ring = list[tuple[float, float]]
 """Longitudes and latitudes; closed."""
@@ -20,6 +23,7 @@ class Area(NamedTuple):
 
 class FinalState:
     def __init__(self) -> None:
+        self.candidates, self.candidate_count, self.assumed_ground = list[Candidate](), 0, False
         self._finds: dict[tuple[str, str], Find] = {}
         self._tiles: dict[tuple[str, str], dict[str, list[Layer]]] = {}
         """Each run's, as drives that are replayed in turn know nothing of each other."""
@@ -28,7 +32,11 @@ class FinalState:
         for result in results:
             if isinstance(result, Find):
                 self._finds[result.platform, result.find_id] = result
+            elif isinstance(result, Candidate):
+                self.candidates += [result] * (len(self.candidates) < MAX_CANDIDATES)
+                self.candidate_count += 1
             elif isinstance(result, Searched):
+                self.assumed_ground |= result.assumed_ground
                 self._tiles.setdefault((result.platform, result.tile), {})[result.run_id] = result.layers
             elif isinstance(result, Removed):
                 (self._finds if result.kind == "find" else self._tiles).pop((result.platform, result.key), None)

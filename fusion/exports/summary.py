@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from fusion.exports.search import FinalState, area_words
-from fusion.results import REASONS, Adjustment, Find, Fix, Platform, Rejected, Result, Track
+from fusion.results import REASONS, Adjustment, Candidate, Find, Fix, Platform, Rejected, Result, Track
 
 
 @dataclass(slots=True)
@@ -34,8 +34,10 @@ class Summary:
     dropped: Counter[str] = field(default_factory=Counter)
     adjustment: Adjustment | None = None
     search: FinalState = field(default_factory=FinalState)
-    crop: Callable[[Find], bytes | None] = lambda find: None
+    crop: Callable[[Find | Candidate], bytes | None] = lambda find: None
     """A small JPEG of a find, where there are pictures."""
+    pictures: list[str] = field(default_factory=list)
+    """What was found among the files, and then a line on each aircraft, lack and assumption."""
     _open: set[str] = field(default_factory=set)
 
     def count(self, results: Iterable[Result]) -> None:
@@ -57,7 +59,8 @@ class Summary:
                 self.search.add((result,))
 
     def lines(self) -> list[str]:
-        lines = [f"Messages read  {sum(source.messages for source in self.sources)}"]
+        lines = [f"{'  ' if number else 'Pictures       '}{line}" for number, line in enumerate(self.pictures)]
+        lines.append(f"Messages read  {sum(source.messages for source in self.sources)}")
         for source in self.sources:
             unusable = f"; unusable: {_tally(source.problems)}" if source.problems else ""
             lines.append(f"  {source.name} ({source.protocol}): {source.messages}{unusable}")
@@ -76,8 +79,13 @@ class Summary:
         return [f"Tracks         {self.tracks}", *self._search_lines()]
 
     def _search_lines(self) -> list[str]:
-        searched = [f"Searched       {area_words(area_m2)}"] if (area_m2 := self.search.area_m2()) else []
-        return [f"Finds          {len(self.search.finds())}", *searched]
+        search, lines = self.search, [f"Finds          {len(self.search.finds())}"]
+        if count := search.candidate_count:
+            lines.append(f"Candidates     {count}, in too few photos to be finds; --out FILE.html shows each")
+        if area_m2 := search.area_m2():
+            level = ", on ground that is taken to be level with the take-off; --terrain gives the real one"
+            lines.append(f"Searched       {area_words(area_m2)}{level * search.assumed_ground}")
+        return lines
 
 
 def _tally(counts: Counter[str]) -> str:

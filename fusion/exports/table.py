@@ -21,7 +21,7 @@ COLUMNS = (
     *("yaw_deg", "pitch_deg", "roll_deg", "reason", "detail", "run_id"),
     *("x_px", "y_px", "confidence", "existence"),
     *("find_id", "number", "name", "note", "verdict", "sightings", "moving", "first_time", "merged_into"),
-    *("callsign", "search_id"),
+    *("callsign", "search_id", "file"),
 )
 
 

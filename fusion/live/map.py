@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from drivers.extras import MissingExtra
 from fusion.live.pane import LivePane, log
 from fusion.live.vehicle import Live
-from fusion.results import Mark, Result
+from fusion.results import Find, Mark, Result
 from fusion.web.board import Board
 from fusion.web.server import Site, serve
 
@@ -28,7 +28,7 @@ async def run_with_map(live: Live, site: Site, announce: Callable[[str], None]) 
     try:
         if config.video or any(source.protocol == "klv" for source in config.source.values()):
             pane = LivePane(live)
-            live.summary.crop = pane.crop
+            live.summary.crop = lambda find: pane.crop(find) if isinstance(find, Find) else None
     except MissingExtra as error:
         log.warning("the map shows no picture: %s", error)
     async with serve(board, dataclasses.replace(site, terrain=config.terrain, pane=pane), mark) as address:

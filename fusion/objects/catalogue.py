@@ -24,6 +24,7 @@ class Catalogue:
         self.estimate, self.objects, self.dropped = estimate, dict[Object, int](), Counter[str]()
         self._limit, self._count, self._scorer = limit, 0, scorer
         self._leaders, self._candidates = Index(self._scorer), Index(self._scorer)
+        self._lapsed: list[Object] = []
         self._changed: dict[Object, bool] = {}
         """Leaders, and whether their message is urgent."""
 
@@ -74,8 +75,17 @@ class Catalogue:
                 return self.admit({new: False})[new]
         self._candidates.put(new)
         if len(self._candidates) > MAX_CANDIDATES:
-            self._candidates.discard(next(iter(self._candidates)))
+            self._candidates.discard(oldest := next(iter(self._candidates)))
+            self._lapsed += [oldest] * bool(oldest.photographed)
         return None
+
+    def take_lapsed(self, closing: bool) -> list[Object]:
+        """The candidates from photos that will get no more evidence."""
+        lapsed, self._lapsed = self._lapsed, []
+        for candidate in [each for each in self._candidates if each.photographed] if closing else ():
+            self._candidates.discard(candidate)
+            lapsed.append(candidate)
+        return lapsed
 
     def seen_together(self, thing: Object, others: Iterable[Object]) -> None:
         """Only neighbours need be remembered: those that could ever be taken for it."""

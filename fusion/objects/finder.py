@@ -6,16 +6,17 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 from fusion.config import Config
-from fusion.geodesy.algebra import dot
+from fusion.geodesy.algebra import ZERO, dot
 from fusion.geodesy.evaluate import RAD
 from fusion.geolocation.budget import UNDIVIDED_SHARE
 from fusion.geolocation.locator import Detection, Located
 from fusion.geolocation.pose import Pose
+from fusion.geolocation.uncertainty import describe
 from fusion.objects.listing import REMINDER_S, Listing
 from fusion.objects.object import Object
 from fusion.objects.observations import Observation, fit_of, observation_at, observation_of, observation_of_solution
 from fusion.objects.shots import Shots, Spot
-from fusion.results import Lasting, Origin, Removed, Track
+from fusion.results import Candidate, Lasting, Origin, Removed, Track
 from fusion.tracking.state import TrackState
 from fusion.tracking.tracker import Tracker
 
@@ -79,7 +80,7 @@ class Finder:
     def see(self, pose: Pose, detections: Sequence[Detection], reports: Sequence[Track], apparent_mps: Speeds) -> None:
         """A whole frame, after the tracker has had it."""
         camera, time, sighted = pose.rig.name, pose.time, self._tracker.sighted(pose)
-        slow = (self._tracker.frame_s(camera) or math.inf) > _SLOW_FRAME_S
+        slow = (self._tracker.frame_s(camera) or math.inf) > _SLOW_FRAME_S or _is_in_a_photo(detections[0])
         report_of, due, taken = {report.track_id: report for report in reports}, [], set()
         in_frame: dict[Object, None] = {}
         for row, track, detection in sighted:
@@ -111,13 +112,14 @@ class Finder:
                 marked = detection.observation.marked
                 new = _newcomer(observation, "marked" if marked else "track", observation.time)
                 new.label, new.sightings, neighbours = detection.observation.label, 1, clicked if marked else in_frame
+                new.photographed = _candidate(detection) if _is_in_a_photo(detection) else None
                 self._add(new, observation, detection)
                 self._listing.seen_together(new, neighbours)
                 if found := self._listing.admit({new: False})[new] if marked else self._listing.propose(new):
                     neighbours.append(found)
                     self.urgent = True
 
-    def updates(self, time: float, closing: bool = False) -> list[Lasting | Removed]:
+    def updates(self, time: float, closing: bool = False) -> list[Lasting | Removed | Candidate]:
         """Close what has ended, and give what subscribers should hear."""
         if abs(time - self._ticked) < _TICK_S and not (closing or self.urgent):
             return []
@@ -125,7 +127,7 @@ class Finder:
         for track in [track for track in self._visits if track.ended]:
             self._end(track)
         self._ticked, self.urgent = time, False
-        return self._listing.updates(time, closing)
+        return [*self._listing.updates(time, closing), *self._listing.candidates(closing)]
 
     def begin_anew(self) -> None:
         """After a clear. A track whose find has gone makes a new one."""
@@ -218,6 +220,25 @@ class Finder:
             new.sightings, self.urgent = count, True
             self._add(new, observation)
             self._listing.admit({new: False})
+
+
+def _is_in_a_photo(detection: Detection) -> bool:
+    return detection.observation.file is not None and detection.observation.frame is None
+
+
+def _candidate(detection: Detection) -> Candidate:
+    """Its place is filled in when it is given."""
+    seen, pose = detection.observation, detection.ray.pose
+    return Candidate(
+        time=pose.time,
+        camera=pose.rig.name,
+        file=seen.file or "",
+        pixel=pose.rig.pixel(seen),
+        label=seen.label,
+        confidence=seen.confidence,
+        sightings=1,
+        **describe(pose.lens, (ZERO,) * 3)[0],
+    )
 
 
 def _is_nearer(other: Object, candidate: Object, cover: Object) -> bool:

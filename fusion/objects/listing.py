@@ -13,7 +13,7 @@ from fusion.objects.catalogue import Catalogue
 from fusion.objects.object import Object
 from fusion.objects.observations import fit_of, observation_of
 from fusion.objects.scorer import Scorer, labels_differ
-from fusion.results import Find, Lasting, Mark, Member, Published, Removed, Search
+from fusion.results import Candidate, Find, Lasting, Mark, Member, Published, Removed, Search
 from fusion.search.author import Author, Name
 from fusion.search.document import key_of
 from fusion.search.words import NONE, Words
@@ -129,6 +129,10 @@ class Listing(Catalogue):
         head = [self.author.head(now)] if self._announces else []
         self._removals, self._announces = [], False
         return [*head, *messages, *removals]
+
+    def candidates(self, closing: bool) -> list[Candidate]:
+        lapsed = ((each, each.photographed) for each in self.take_lapsed(closing))
+        return [replace(last, sightings=each.sightings, **self._spot(each)) for each, last in lapsed if last]
 
     def _members(self, thing: Object) -> tuple[Member, ...]:
         spot = self._spot(thing) if len(thing.group) > 1 else None

@@ -21,7 +21,7 @@ from fusion.objects.observations import (
     thinned,
 )
 from fusion.objects.repairing import doubt_of, repaired_fit, repaired_observations
-from fusion.results import Find, Origin, Verdict
+from fusion.results import Candidate, Find, Origin, Verdict
 from fusion.search.author import UNNAMED, Name
 
 MAX_BESIDE = 24
@@ -47,7 +47,8 @@ class Object:
 
     A merge is a `group`, whose members keep their own evidence so that it can be undone. The first leads it, and has
     them all fused as its `whole`. `names` has each camera's id with its votes, and `viewers` counts the live tracks.
-    A candidate's `cover` is the judged find that it seems to be. `doubt` is the covariance that sensors' faults add to
+    A candidate's `cover` is the judged find that it seems to be, and `photographed` its last sighting if that
+    was in a photo. `doubt` is the covariance that sensors' faults add to
     its published place; it is the same for its neighbours, so it plays no part in telling them apart.
     """
 
@@ -70,6 +71,7 @@ class Object:
     beside: dict["Object", None] = field(default_factory=dict)
     viewers: int = 0
     cover: "Object | None" = None
+    photographed: Candidate | None = None
     # From `settle`.
     moving: bool = False
     ecef: Vec = ZERO

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from fusion.config import Config
-from fusion.results import Find, Fix, Removed, Result
+from fusion.results import Candidate, Find, Fix, Removed, Result
 from fusion.web.pane import jpeg_of
 
 _SIDE_PX, _SHARE = 128, 1 / 8
@@ -51,7 +51,7 @@ def _worth(fix: Fix) -> tuple[float, float]:
     return round(fix.confidence or 0.0, 1), -round(10 * math.log(fix.range_m + 1))
 
 
-def crop_of(image: Any, fix: Fix, config: Config) -> bytes:
+def crop_of(image: Any, fix: Fix | Candidate, config: Config) -> bytes:
     width, height = (camera.size_px if (camera := config.camera.get(fix.camera)) else None) or (1920, 1080)
     x, y = (fix.pixel[0] / width, fix.pixel[1] / height) if fix.pixel else (0.5, 0.5)
     side = min(max(round(_SHARE * image.width), 96), *image.size)

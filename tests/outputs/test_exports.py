@@ -218,7 +218,7 @@ def test_the_asyncapi_document_passes_its_parser():
     done = subprocess.run(
         node(script), input=command("schema").stdout, cwd=ROOT / "tests", capture_output=True, text=True, check=True
     )
-    assert json.loads(done.stdout) == [11, []]
+    assert json.loads(done.stdout) == [12, []]
 
 
 def test_published_messages_validate_against_the_schemas(processes, broker):
@@ -231,7 +231,7 @@ def test_published_messages_validate_against_the_schemas(processes, broker):
     vehicle.play(5)
     until(lambda: subscriber.got("searched") and (vehicle.config.parent / "test-1.finds").exists())
     command("clear", vehicle.config)
-    until(lambda: all(map(subscriber.got, schemas.PUBLISHED)))
+    until(lambda: all(subscriber.got(kind) for kind in schemas.PUBLISHED if kind != "candidate"))
     stop(process)
     for kind in schemas.PUBLISHED:
         validator = jsonschema.Draft7Validator(json.loads(command("schema", kind).stdout))
