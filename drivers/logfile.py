@@ -1,8 +1,9 @@
 """Streams a log, of one file or several, as the deliveries that a link would have made."""
 
+import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from drivers.decoders.lines import MAX_LINE_BYTES
@@ -28,12 +29,19 @@ class LogFile:
     """The protocol is told from the content; `protocol` settles it where the content does not.
 
     `later` are the files that go on from `path`, wherever it was cut. While they are read, `reading` is the present
-    one, and `lines_before` the number of lines in those before it.
+    one, and `lines_before` the number of lines in those before it. `contents` stand for those of a file, as its
+    subtitles do for a video.
     """
 
-    def __init__(self, path: Path, protocol: str | None = None, later: Sequence[Path] = ()) -> None:
-        self.path, self.paths = path, [path, *later]
-        self.size, self.position = sum(each.stat().st_size for each in self.paths), 0
+    def __init__(
+        self,
+        path: Path,
+        protocol: str | None = None,
+        later: Sequence[Path] = (),
+        contents: Mapping[Path, bytes] | None = None,
+    ) -> None:
+        self.path, self.paths, self.contents = path, [path, *later], contents or {}
+        self.size, self.position = sum(map(self._size, self.paths)), 0
         self.reading, self.lines_before, self.head = path, 0, b""
         self.format, self._damage = Format(""), list[Problem]()
         for chunk in self._chunks():
@@ -69,7 +77,7 @@ class LogFile:
         before, lines, ended = 0, 0, True
         for path in self.paths:
             try:
-                with path.open("rb") as file:
+                with io.BytesIO(self.contents[path]) if path in self.contents else path.open("rb") as file:
                     for number, chunk in enumerate(read_chunks(file)):
                         if not number and not ended and self._begins_a_line(chunk):
                             lines += 1
@@ -81,7 +89,10 @@ class LogFile:
                         yield chunk
             except Damaged as error:
                 self._damage.append(Problem("malformed", f"in {path.name}, {error}" if self.paths[1:] else str(error)))
-            before += path.stat().st_size
+            before += self._size(path)
+
+    def _size(self, path: Path) -> int:
+        return len(self.contents[path]) if path in self.contents else path.stat().st_size
 
     def _begins_a_line(self, chunk: bytes) -> bool:
         """Or else the file before it was cut in the middle of one."""
@@ -90,6 +101,8 @@ class LogFile:
             return first.count(b",") + first.count(b";") >= max(map(self.head.partition(b"\n")[0].count, (b",", b";")))
         if self.format.stamps == "lines":
             return split_stamp(first)[0] is not None
+        if self.format.protocol == "srt":
+            return True
         return self.format.protocol in ("nmea", "json") and first.startswith((b"{", b"$"))
 
 
