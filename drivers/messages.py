@@ -169,6 +169,8 @@ class Problem(Struct, frozen=True, gc=False):
     time: float | None = None
     about: Part | None = None
     """What a sighting may now lack."""
+    topic: str | None = None
+    """The cause without what changes. Problems with one topic are said once, and counted."""
 
 
 def unused(cause: str, about: Part | None = None) -> Problem:

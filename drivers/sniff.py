@@ -35,6 +35,7 @@ _OTHER_FORMATS = [
     (rb"\x89PNG|\xff\xd8\xff|II\*\x00|MM\x00\*|GIF8", "an image"),
     (rb"PK\x03\x04", "a ZIP archive or an Excel workbook; unpack it, or save the sheet as CSV"),
     (rb"%PDF", "a PDF document"),
+    (rb"(?s)....ftyp(hei|hev|m[is]f1|avif)", "a HEIF or HEIC photo"),
     (rb"(?s)....ftyp", "an MP4 video, which needs its .SRT beside it"),
     (rb"ULog", "a PX4 ULog; MAVLink is read from .tlog files"),
     (rb"\xb5\x62", "u-blox binary (UBX); switch on the receiver's NMEA output"),

@@ -36,6 +36,11 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, om
     columns: dict[str, str] | None = None
     units: dict[str, str] | None = None
     lens: Literal["fixed", "zoom"] | None = None
+    frame_stride: Annotated[int, Meta(ge=1, le=100_000)] | None = None
+    frame_offset: Annotated[int, Meta(ge=-(10**9), le=10**9)] | None = None
+    video: str | None = None
+    layout: Literal["detect", "obb", "segment", "pose"] | None = None
+    upright: bool | None = None
 
 
 class Asker(Protocol):

@@ -1,160 +1,140 @@
-"""The pictures of one replay: its photos, and its video. They date the sightings that name them."""
+"""The index of a replay's pictures: each photo and video once, under all its names, and what was left out."""
 
-import bisect
-import itertools
-import json
-import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+import hashlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import msgspec
+from typing import TypeAlias
 
 from drivers.decoders.base import Settings
-from drivers.extras import require
-from drivers.logfile import Delivery, LogFile
-from drivers.messages import Observation, Problem, unused
-from drivers.pictures.boxes import Whose
-from drivers.pictures.photo import Photo, read_photo
+from drivers.extras import MissingExtra
+from drivers.pictures.card import Tally
+from drivers.pictures.film import PROXIES, Film, fingerprint_of_file
+from drivers.pictures.names import DETECTORS_FOLDER, Names, parts_of, stem_of
+from drivers.pictures.photo import Photo, Untagged, read_photo
+from drivers.pictures.roll import moments
 from drivers.pictures.video import Video
-from drivers.sniff import Format
 
-_MOST_DECODED = 4096  # a JPEG is decoded at a half, a quarter or an eighth of its size to come near this
-_MOST_PIXELS = 60_000_000
+Picture: TypeAlias = Photo | Film
 
-
-class Moment(NamedTuple):
-    """`camera` is None for a video, whose source says that."""
-
-    time: float
-    camera: str | None
-    name: str
-
-
-class Derived(LogFile):
-    """Messages that were read from files of another kind, as a `json` log. It is held in memory."""
-
-    def __init__(self, paths: Sequence[Path], rows: Iterable[Any]) -> None:
-        self.paths, self.path = list(paths), paths[0].parent if paths[1:] else paths[0]
-        self.reading, self.lines_before, self.format = self.path, 0, Format("json")
-        self._rows: list[Delivery] = [row if isinstance(row, Problem) else (None, _line(row)) for row in rows]
-        self.head = b"".join(row[1] for row in self._rows[:200] if not isinstance(row, Problem))
-        self.size, self.position = len(self._rows) or 1, 0
-
-    def deliveries(self) -> Iterator[Delivery]:
-        for number, row in enumerate(self._rows, 1):
-            self.position = number
-            yield row
-
-
-def _line(row: Any) -> bytes:
-    return (
-        json.dumps(row | {"type": "observation"}).encode() if isinstance(row, dict) else msgspec.json.encode(row)
-    ) + b"\n"
+NO_TIME = "it has no date and time, so it is given one in January 1970"
+_UNDATED_STEP_S = 60.0  # far enough apart for nothing to be interpolated between two
+_COPY, _RAW = "it is a copy of another", "it is the raw file of a JPEG beside it, which is used"
+_PROXY = "it is the small copy of a video beside it, which is used"
 
 
 class Album:
-    def __init__(self) -> None:
-        self.photos: list[Photo] = []
-        self.video: Video | None = None
-        self.no_video = "no video is replayed with it"
+    """`left_out` are the files that are not used, and `lacking` what is wrong with those that are.
+
+    `by_old_moment` has the photos under the time and camera that click files once knew them by.
+    """
+
+    def __init__(self, left_out: Tally | None = None) -> None:
+        self.photos, self.films = list[Photo](), list[Film]()
+        self.left_out, self.lacking, self.notices = left_out or Tally(), Tally(), dict[str, None]()
+        holders = set[tuple[str, ...]]()
+        self.photo_names, self.film_names = Names[Photo]("photo", holders), Names[Film]("video", holders)
+        self.by_fingerprint, self.fingerprints = dict[str, list[Picture]](), dict[Picture, str]()
+        self.by_old_moment = dict[tuple[float, str], Photo]()
+        self.untagged = dict[tuple[tuple[str, ...], str], tuple[int, int]]()
+        """The sizes of pictures with no tags, such as a detector's copies, by folder and stem."""
         self.offset_s = 0.0
-        """The `time_offset_s` of the pictures' source."""
-        self._by_name: dict[str, Photo | None] = {}
+        """The `time_offset_s` of the photos' source."""
 
-    def __len__(self) -> int:
-        return len(self.video) if self.video is not None else len(self.photos)
+    def __bool__(self) -> bool:
+        return bool(self.photos or self.films)
 
-    def add_photos(self, paths: Sequence[Path], settings: Settings) -> Derived:
-        problems: list[Problem] = []
-        for path in paths:
+    def add_photos(
+        self, paths: Sequence[Path], settings: Settings, given: set[Path], progress: Callable[[float], None]
+    ) -> None:
+        read: list[Photo] = []
+        for number, path in enumerate(paths):
+            progress(number / len(paths))
             try:
-                self.photos.append(photo := read_photo(path, settings))
-                photo.time = photo.time or 0.0
-                problems += [unused(f"{path.name}: {lack}") for lack in photo.lacks]
+                read.append(read_photo(path, settings))
+            except Untagged as error:
+                self.untagged[parts_of(path.parent), stem_of(path.name)] = error.size_px
+                self.left_out.add(str(error), path.name)
             except (ValueError, OSError) as error:
-                problems.append(Problem("malformed", f"{path.name}: {error}"))
-        notices = dict.fromkeys(words for photo in self.photos for words in photo.notices)
-        self._name_cameras()
-        self._spread_times()
-        for photo in self.photos:
-            for name in {photo.path.name.lower(), photo.path.stem.lower()}:
-                self._by_name[name] = None if name in self._by_name else photo
-        rows = ((msgspec.structs.replace(p.position, time=p.time), *p.messages()) for p in self.photos)
-        return Derived(paths, [*(Problem("notice", words) for words in notices), *problems, *itertools.chain(*rows)])
+                self._leave_out(self.photo_names, path, error.strerror if isinstance(error, OSError) else error)
+        developed = {(photo.path.parent, stem_of(photo.path.name)) for photo in read if not photo.raw}
+        kept: dict[Photo, Photo] = {}
+        for photo in read:
+            if photo.raw and (photo.path.parent, stem_of(photo.path.name)) in developed:
+                self._leave_out(self.photo_names, photo.path, _RAW)
+            else:
+                kept[photo] = self._add_photo(photo)
+        for photo, moment in moments(photo for photo in read if photo.path in given and photo.stamp).items():
+            if photo in kept:
+                self.by_old_moment[moment] = kept[photo]
+        for number, photo in enumerate((photo for photo in self.photos if photo.time is None), 1):
+            photo.time = number * _UNDATED_STEP_S
+            self.lacking.add(NO_TIME, photo.path.name)
 
-    def whose(self, names: Iterable[str]) -> Whose:
-        """For a detector's pictures. Frames that are named after the video count from 1, if none is 0."""
-        stem = self.video.path.stem + "_" if self.video is not None else ""
-        numbers = {name: int(found[1]) if (found := re.search(r"(\d{1,12})\D*$", name)) else None for name in names}
-        first = int(bool(stem and numbers) and all(name.startswith(stem) and n for name, n in numbers.items()))
+    def choose_films(self, paths: Sequence[Path]) -> list[Path]:
+        """Without the small copies of others."""
+        whole = {(path.parent, stem_of(path.name)) for path in paths if path.suffix.lower() not in PROXIES}
+        proxies = {p for p in paths if p.suffix.lower() in PROXIES and (p.parent, stem_of(p.name)) in whole}
+        for path in sorted(proxies):
+            self._leave_out(self.film_names, path, _PROXY)
+        return [path for path in paths if path not in proxies]
 
-        def of(name: str) -> dict[str, Any]:
-            found = re.search(r"(\d{1,12})\D*$", name)
-            return (
-                {"frame": int(found[1]) - first}
-                if stem and found and name.lower() not in self._by_name
-                else {"file": name}
-            )
-
-        return of
-
-    def date(self, seen: Observation) -> Observation | Problem:
-        cause = f"frame {seen.frame} has no time: {self.no_video}"
-        if seen.file is not None:
-            name = Path(seen.file.replace("\\", "/")).name.lower()
-            if photo := self._by_name.get(name):
-                return msgspec.structs.replace(seen, time=photo.time + self.offset_s, camera=photo.camera)
-            cause = f"{'several photos are' if name in self._by_name else 'no usable photo is'} named {seen.file!r}"
-        elif self.video is not None and seen.frame is not None:
-            if seen.frame < len(self.video):
-                return msgspec.structs.replace(seen, time=self.video.time_of(seen.frame) + self.offset_s)
-            cause = f"there is no frame {seen.frame}: {self.video.path.name} has {len(self.video)}, counted from 0"
-        return Problem("malformed", cause, sighting=True)
-
-    def index_at(self, time: float) -> int:
-        if self.video is not None:
-            return self.video.frame_at(time - self.offset_s)
-        return max(bisect.bisect_right(self.photos, time - self.offset_s + 1e-4, key=lambda photo: photo.time) - 1, 0)
-
-    def moment(self, index: int) -> Moment:
-        if self.video is not None:
-            return Moment(round(self.video.time_of(index) + self.offset_s, 6), None, f"Frame {index}")
-        photo = self.photos[index]
-        return Moment(round(photo.time + self.offset_s, 6), photo.camera, photo.path.name)
-
-    def picture(self, index: int) -> Any:
-        """A Pillow image, which may be smaller than the original. Raises ValueError."""
-        if self.video is not None:
-            return self.video.picture(index)
-        images = require("PIL.Image", "video")
+    def add_film(self, path: Path, log: str | None, quietly: bool = False) -> Film | None:
+        """None if it cannot be read. `quietly` is for a log, which need have no pictures."""
         try:
-            with images.open(self.photos[index].path) as image:
-                image.draft("RGB", (_MOST_DECODED // 2,) * 2)
-                if image.width * image.height > _MOST_PIXELS:
-                    raise ValueError("it is too large to show")
-                return image.convert("RGB")
-        except (OSError, SyntaxError, images.DecompressionBombError) as error:
-            raise ValueError(f"it cannot be shown: {error}") from None
+            film, fingerprint = Film(path, Video(path), log), fingerprint_of_file(path)
+        except (ValueError, OSError, MissingExtra) as error:
+            self.film_names.add(path, str(error)) if quietly else self._leave_out(self.film_names, path, error)
+            return None
+        self.films.append(film)
+        self._enrol(film, fingerprint)
+        self.film_names.add(path, film)
+        return film
 
-    def _name_cameras(self) -> None:
-        """One for each lens, size and calibration."""
-        names: dict[object, str] = {}
-        counts: Counter[str] = Counter()
-        for photo in self.photos:
-            kind = photo.lens, photo.size_px, photo.optics if photo.optics and photo.optics.centre_px else None
-            if kind not in names:
-                counts[photo.lens] += 1
-                names[kind] = photo.lens + f"-{counts[photo.lens]}" * (counts[photo.lens] > 1)
-            photo.camera = names[kind]
+    def add_copy(self, path: Path, film: Film) -> None:
+        self.film_names.add(path, film)
+        self.left_out.add(_COPY, path.name)
 
-    def _spread_times(self) -> None:
-        """Where times are whole seconds, one camera's photos share theirs out. Those of one instant lie 1 ms apart."""
-        self.photos.sort(key=lambda photo: (photo.time, photo.camera, photo.path.name))
-        for _, group in itertools.groupby(self.photos, lambda photo: photo.time):
-            for rank, (_, own) in enumerate(itertools.groupby(list(group), lambda photo: photo.camera)):
-                photos = list(own)
-                for number, photo in enumerate(photos):
-                    photo.time = round(photo.time + number / len(photos) + rank / 1000, 6)
-        self.photos.sort(key=lambda photo: photo.time)
+    def add_undated_film(self, path: Path) -> None:
+        """One with no telemetry. A detector's copy, with its boxes drawn in, leaves its name to the original."""
+        cause = "it is an MP4 video, which needs its .SRT beside it"
+        if DETECTORS_FOLDER.fullmatch(path.parent.name):
+            self.left_out.add(cause, path.name)
+        else:
+            self._leave_out(self.film_names, path, cause)
+
+    def _add_photo(self, photo: Photo) -> Photo:
+        """Gives the one that it is a copy of, or itself."""
+        fingerprint = _fingerprint(photo)
+        for other in self.by_fingerprint.get(fingerprint, ()):
+            if isinstance(other, Photo) and _is_copy(photo, other):
+                self.photo_names.add(photo.path, other)
+                self.left_out.add(_COPY, photo.path.name)
+                return other
+        self.photos.append(photo)
+        self._enrol(photo, fingerprint)
+        self.photo_names.add(photo.path, photo)
+        self.notices |= dict.fromkeys(photo.notices)
+        for lack in photo.lacks:
+            self.lacking.add(lack, photo.path.name)
+        return photo
+
+    def _enrol(self, picture: Picture, fingerprint: str) -> None:
+        self.fingerprints[picture] = fingerprint
+        self.by_fingerprint.setdefault(fingerprint, []).append(picture)
+
+    def _leave_out(self, names: Names[Photo] | Names[Film], path: Path, cause: object) -> None:
+        names.add(path, str(cause))
+        self.left_out.add(str(cause), path.name)
+
+
+def _fingerprint(photo: Photo) -> str:
+    """From what no setting, renaming or resizing changes. The photos of a burst may share theirs. Clicks store it."""
+    text = f"{photo.stamp} {photo.position.lat_deg:.6f} {photo.position.lon_deg:.6f} {photo.lens}"
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def _is_copy(one: Photo, other: Photo) -> bool:
+    if (one.size_px, one.tagged_deg, one.optics) != (other.size_px, other.tagged_deg, other.optics):
+        return False
+    same_name = stem_of(one.path.name) == stem_of(other.path.name)
+    return same_name or fingerprint_of_file(one.path) == fingerprint_of_file(other.path)

@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from drivers.decoders.base import Settings
-from drivers.decoders.srt import SrtDecoder
+from drivers.pictures.film import start_of_subtitles, subtitles_of
 from drivers.pictures.receiver import Receiver
 from drivers.pictures.video import Video
-from drivers.text import read_chunks
 
 
 class _Fields(NamedTuple):
@@ -55,18 +54,3 @@ def _newest(receiver: Receiver, wait: bool) -> Iterator[Frame]:
             yield frame
     finally:
         receiver.close()
-
-
-def subtitles_of(video: Path) -> Path | None:
-    return next((path for suffix in (".SRT", ".srt") if (path := video.with_suffix(suffix)).is_file()), None)
-
-
-def start_of_subtitles(path: Path, settings: Settings) -> float:
-    decoder = SrtDecoder(settings)
-    with path.open("rb") as file:
-        for chunk in read_chunks(file):
-            decoder.feed(chunk)
-            if decoder.start is not None:
-                break
-    decoder.flush()
-    return decoder.start or 0.0

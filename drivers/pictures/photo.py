@@ -42,7 +42,7 @@ class Untagged(ValueError):
         self.size_px = size_px
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Photo:
     """`lacks` says what keeps its pixels from being placed. They and `notices` name no value, so can be counted."""
 

@@ -25,6 +25,7 @@ from fusion.results import Refusal, Rejected
 log = logging.getLogger("fusion")
 
 Batches = Iterator[Sequence[Aligned]]
+_LACKING: dict[str | None, str] = {"position": "no_position", "gimbal": "no_gimbal"}
 _Gimbals = defaultdict[CameraState, list[Any]]
 
 
@@ -136,13 +137,13 @@ class Aligner:
                 self.waiting.add_epoch(time, source, message)
             elif type(message) is Attitude or type(message) is Position:
                 self.overruled += 1
-            elif type(message) is Problem and message.about:
+            elif type(message) is Problem and message.about and not message.sighting:
                 sensors.dropout_reasons.add(time, message.about, f"{source}: {message.cause}")
                 if message.about == "gimbal":
                     self._add_gimbals(gimbals)
                     sensors.cut(source)
             elif type(message) is Problem:
-                reason = "over_limit" if message.kind == "limit" else "bad_message"
+                reason = "over_limit" if message.kind == "limit" else _LACKING.get(message.about, "bad_message")
                 where = source if message.line is None else f"{source}, line {message.line}"
                 rejected.append(rejection(time, None, None, Refusal(reason, f"{where}: {message.cause}")))
             elif refused := self._take_camera_message(time, source, message, gimbals):  # type: ignore[arg-type]

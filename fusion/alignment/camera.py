@@ -192,7 +192,7 @@ class CameraState:
         if lags_s[1] and (clock := self.clock):
             time += lags_s[1] * clock.dates_sightings
             attitude_time, gimbal_time = time - lags_s[1] * clock.dates_attitude, time - lags_s[1]
-        place = self._positions.at(time, patience)
+        place = self._positions.at(time, patience, self._angles.feeds)
         angles = self._angles.at(gimbal_time, patience) or Series(self._config.timing)
         latest = angles.held(gimbal_time) or next(iter(angles.samples), None)
         kind = (latest and self._steered and not self.rig.chain and latest.relative_to) or self.rig.config.gimbal

@@ -57,11 +57,6 @@ def is_sighting(message: Message | Problem) -> bool:
     return message.sighting if isinstance(message, Problem) else isinstance(message, Observation | Range)
 
 
-def _undated(seen: Observation) -> Observation | Problem:
-    """Live, a detector's own count of frames is only a remark, and the arrival dates the sighting."""
-    return seen
-
-
 class _Instant:
     """Notices when a device says the same kind of thing twice under one time, which must be a later time really."""
 
@@ -99,8 +94,11 @@ class Intake:
         self.decoder = decoder or make_decoder(self.protocol, source)
         self.tally, self.offset = Tally(), ClockOffset()
         self.muted = False
-        self.date: Callable[[Observation], Observation | Problem] = _undated
-        """For an observation that names a frame or a photo in place of a time."""
+        self.date: Callable[[Observation], Observation | Problem | None] | None = None
+        """In a replay, gives an observation the time of the picture that it names; None if it is another aircraft's.
+
+        Live, a detector's own count of frames is only a remark, and the arrival dates the sighting.
+        """
         self.lines_before = 0
         """Those of the log's earlier files."""
         self.screen: Callable[[list[Entry]], list[Entry]] = self._without_unset_clocks
@@ -152,9 +150,10 @@ class Intake:
 
     def report(self, problem: Problem, count: int = 1) -> None:
         """Unused input and notices are logged once for each cause."""
-        tally, once = self.tally, problem.kind in ("notice", "unused")
-        if problem.kind == "unused":
-            cause = problem.cause if problem.cause in tally.unused or len(tally.unused) < MAX_CAUSES else "other causes"
+        tally, once = self.tally, problem.kind in ("notice", "unused") or problem.topic
+        if problem.kind == "unused" or problem.topic:
+            cause = problem.topic or problem.cause
+            cause = cause if cause in tally.unused or len(tally.unused) < MAX_CAUSES else "other causes"
             tally.unused[cause] += count
             if tally.unused[cause] > count:
                 return
@@ -173,7 +172,7 @@ class Intake:
         if arrival is not None:
             self._set_clock(events, arrival)
         times: list[Any] = list(map(_OWN_TIME, events))
-        if self._shift_s or None in times or not _NOT_MESSAGES.isdisjoint(map(type, events)):
+        if self._shift_s or self.date or None in times or not _NOT_MESSAGES.isdisjoint(map(type, events)):
             entries: list[Entry] = []
             for event in events:
                 if not isinstance(event, ClockReading):
@@ -206,8 +205,10 @@ class Intake:
 
     def _stamp_one(self, event: Message | Problem, now: float | None) -> list[Entry]:
         """A message with no time has its arrival's, or in a plain log that of the message before it."""
-        if type(event) is Observation and event.time is None and (event.file or event.frame is not None):
-            event = self.date(event)
+        if self.date and type(event) is Observation:
+            if (dated := self.date(event)) is None:
+                return []
+            event = dated
         own = now if event.time is None else event.time
         time = self._last_time if own is None else round(own + self._shift_s, 6)
         if not isinstance(event, Problem):

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Hashable
 
 from msgspec import Struct
 
@@ -13,7 +13,7 @@ from fusion.alignment.jumps import JUMPS_KEPT, OWNED_SIGMAS, Jump
 from fusion.alignment.receivers import PositionSample, Receivers
 from fusion.alignment.series import NotYet, Patience, Series, Uncovered
 from fusion.alignment.witnesses import Key
-from fusion.config import Config
+from fusion.config.schema import PHOTOS, Config
 from fusion.geodesy.algebra import ZERO, Vec, along, apply, scale, sub
 from fusion.geodesy.ellipsoid import ned_axes, to_ecef
 from fusion.geodesy.geoid import separation
@@ -66,6 +66,7 @@ class Positions:
         self._epochs = Choice[Position](_ranking)
         self.witnesses = Receivers(config, self._solid.feeds, heading_deg)
         self._kind = Holding if config.site else Series
+        self._pictures = {name for name, source in config.source.items() if source.is_of_pictures}
         site = config.site
         self.site = Position(site.lat_deg, site.lon_deg, site.hae_m, site.msl_m) if site else None
         if self.site:
@@ -106,9 +107,10 @@ class Positions:
         sample = PositionSample(
             time, ecef, message, own_antenna_m or self._config.platform.gps_antenna_m, self._sigmas(message)
         )
-        if message.north_mps is not None or len(self._solid.feeds) > 1:
+        if message.north_mps is not None or (len(self._solid.feeds) > 1 and not self._pictures >= self.sources()):
             self.witnesses.active = True
-        self._screen(key, sample)
+        if source != PHOTOS or source not in self._pictures:  # a photo's place is its own, whatever its neighbours' are
+            self._screen(key, sample)
         self._solid.feeds[key].add(time, sample, arrival)
 
     def speaks(self, source: str, time: float, message: Position, patience: Patience) -> bool:
@@ -117,10 +119,14 @@ class Positions:
             (source, message.instrument)
         )
 
-    def at(self, time: float, patience: Patience) -> AntennaPosition:
-        """Raises NotYet or Refusal."""
+    def at(self, time: float, patience: Patience, sources: Collection[Hashable] = ()) -> AntennaPosition:
+        """For a camera whose angles come from these `sources`. Raises NotYet or Refusal."""
         doubts, blamed = self.witnesses.at(time)
         series = self._solid.at(time, patience, blamed) or Series(self._config.timing)
+        if len(self._pictures) > 1 and (own := self._pictures.intersection(sources)):
+            # They are all one receiver's, but only a picture's own is on that picture's clock.
+            others = [feed for (name, _), feed in self._solid.feeds.items() if name in self._pictures - own]  # type: ignore[misc, has-type]
+            series = self._solid.feeds.get((min(own), ""), series) if series in others else series
         try:
             span = series.span(time, patience)
         except Uncovered as why:

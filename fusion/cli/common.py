@@ -1,6 +1,7 @@
 """What the commands share."""
 
 import contextlib
+import functools
 import os
 import signal
 import sys
@@ -52,7 +53,28 @@ HostOption = Annotated[
 ]
 PortOption = Annotated[int | None, typer.Option(min=0, max=65535, help="The map's port: 8470 if it is free.")]
 MarksOption = Annotated[bool, typer.Option("--allow-marks", help="Let anyone mark finds, even with a --host.")]
+TerrainOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="An elevation model, or a folder of them, in place of the config's.")
+]
 TilesOption = Annotated[str | None, typer.Option(help="A background: an MBTiles file, or a URL with {z}/{x}/{y}.")]
+
+
+@contextlib.contextmanager
+def progress(words: str) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal, from the first time that the share done is told."""
+    with contextlib.ExitStack() as stack:
+        updates: list[Callable[..., None]] = []
+
+        def show(done: float) -> None:
+            if not updates:
+                from rich.console import Console
+                from rich.progress import Progress
+
+                bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True, redirect_stdout=False))
+                updates.append(functools.partial(bar.update, bar.add_task(words, total=1.0)))
+            updates[0](completed=done)
+
+        yield show if sys.stderr.isatty() else lambda done: None
 
 
 def say(lines: Iterable[str], outputs: Sequence[str] | None = None) -> None:

@@ -73,7 +73,7 @@ def fleet(
         ):
             faults = run_until_signal(run)
     else:
-        replays = [Replay(make_plan([Path(source)], config), date) for source in sources]
+        replays = [Replay(each, date) for source in sources for each in make_plan([Path(source)], config).apart()]
         gc.set_threshold(100_000)
         inputs = [path for replay in replays for path in replay.plan.inputs]
         with reader_may_leave(), open_outputs(out or [], inputs, summary) as formats:

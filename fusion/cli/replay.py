@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import gc
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,10 +19,12 @@ from fusion.cli.common import (
     MarksOption,
     OutOption,
     PortOption,
+    TerrainOption,
     TilesOption,
     credentials,
     interruptible,
     moment,
+    progress,
     reader_may_leave,
     run_until_signal,
     say,
@@ -73,6 +74,7 @@ def replay(
         Path | None,
         typer.Option(metavar="FILE.jsonl", help="Add the map's clicks to this file, to replay with the pictures."),
     ] = None,
+    terrain: TerrainOption = None,
 ) -> None:
     """Replay logs or a recording."""
     gc.set_threshold(100_000)  # the pipeline makes next to no cycles, and by default is searched for them often
@@ -90,9 +92,10 @@ def replay(
     if show_map and (mqtt or cot):
         raise ConfigError("--map plays by itself; to see what a replay publishes, run fusion map beside it")
     theatre = _Theatre(speed or 1.0, host, port, tiles, allow_marks) if show_map else None
-    run = Replay(make_plan(paths, config, calibration), date)
-    pane, album = None, run.plan.album
-    if (album.photos or album.video is not None) and (theatre or any(n.lower().endswith(".html") for n in out or ())):
+    with progress("Reading the pictures' tags") as show:
+        run, pane = Replay(make_plan(paths, config, calibration, terrain, show), date), None
+    pictured = any(plan.pictures for plan in (run.plan, *run.plan.later))
+    if pictured and (theatre or any(name.lower().endswith(".html") for name in out or ())):
         from fusion.playback.pane import ReplayPane
 
         pane = ReplayPane(run, clicks)
@@ -100,7 +103,11 @@ def replay(
         if theatre:
             run.tap, pane.on_results, theatre.pane = pane.keep, theatre.timeline.add_late, pane
     gc.freeze()  # what has been imported lasts to the end
-    with reader_may_leave(), open_outputs(out or [], run.plan.inputs, run.summary) as formats, _progress() as show:
+    with (
+        reader_may_leave(),
+        open_outputs(out or [], run.plan.inputs, run.summary) as formats,
+        progress("Replaying") as show,
+    ):
 
         def write(results: Sequence[Result]) -> None:
             run.summary.count(results)
@@ -122,7 +129,7 @@ def replay(
                 theatre = None
     say(run.summary.lines(), out)
     if theatre:
-        theatre.timeline.on_split = run.engine.mark
+        theatre.timeline.on_split = run.mark
         theatre.timeline.faults = run.summary.adjustment.faults if run.summary.adjustment else ()
         run_until_signal(lambda stop: theatre.show(stop, run.engine.config.terrain, out))
 
@@ -161,16 +168,3 @@ def _hurry(batches: Iterator[list[Result]], write: Callable[[Sequence[Result]], 
             if signals:
                 break
     return not signals
-
-
-@contextlib.contextmanager
-def _progress() -> Iterator[Callable[[float], None]]:
-    if not sys.stderr.isatty():
-        yield lambda done: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
-        task = progress.add_task("Replaying", total=1.0)
-        yield lambda done: progress.update(task, completed=done)

@@ -24,6 +24,8 @@ Scale = Annotated[float, Meta(ge=0.5, le=2)]
 Triple = tuple[Number, Number, Number]
 Span = tuple[Degrees, Degrees]
 
+PHOTOS, BOXES, VIDEO = "photos", "boxes", "video"
+"""The sources that are a replay's photos, detector files and subtitles, wherever those lie."""
 GIMBAL_JOINTS = ("az", "el", "roll")
 _ONLY_FOR: dict[str, tuple[str, ...]] = {
     key: protocols
@@ -68,7 +70,7 @@ class Platform(_Section, frozen=True):
 
 
 class Source(Settings, frozen=True, kw_only=True):
-    url: str
+    url: str = ""
     protocol: Literal["nmea", "json", "csv", "klv", "mavlink", "ardupilot", "srt", "siyi", "gpsd"] | None = None
     time_offset_s: Annotated[float, Meta(ge=-1e10, le=1e10)] = 0.0
     camera: str | None = None
@@ -100,6 +102,11 @@ class Source(Settings, frozen=True, kw_only=True):
             raise ValueError(f"url names the device {address.path}, and device is {self.device!r}; keep one")
         force_setattr(self, "protocol", "gpsd")
         force_setattr(self, "device", address.path or self.device)
+
+    @property
+    def is_of_pictures(self) -> bool:
+        """Its positions are the tags of photos, or a video's subtitles."""
+        return self.protocol == "srt" or self.url == PHOTOS
 
     def check_settings(self, protocol: str | None) -> None:
         """A setting that its decoder does not read would leave a sign or a height wrong in silence."""
@@ -346,6 +353,8 @@ class Config(_Section, frozen=True):
         for name in (*self.source, *self.camera):
             check_name(name)
         for name, source in self.source.items():
+            if not source.url and name not in (PHOTOS, BOXES, VIDEO):
+                raise ValueError(f"source.{name}.url is missing; only {PHOTOS}, {BOXES} and {VIDEO} need none")
             if source.camera is not None and source.camera not in self.camera:
                 raise ValueError(f"source.{name}.camera is {source.camera!r}; the cameras are {list(self.camera)}")
 

@@ -60,7 +60,7 @@ class LivePane:
             self._video.close(1.0)
             self._cutter.shutdown()
 
-    async def picture(self, time: float, step: int, finds: list[Find]) -> Picture:
+    async def picture(self, time: float, step: int, finds: list[Find], shown: int | None = None) -> Picture:
         if why := self._video.why_not_live():
             raise ValueError(f"Not live: {why}")
         self._shown.append(latest := self._frames[-1])

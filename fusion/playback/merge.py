@@ -12,7 +12,7 @@ from drivers.decoders import make_decoder
 from drivers.decoders.base import TimeBasis
 from drivers.logfile import LogFile
 from drivers.messages import Problem
-from drivers.pictures.album import Derived
+from drivers.pictures.derived import Derived
 from drivers.times import DAY_S, GPS_EPOCH_S, nearest_day, undo_rollover
 from fusion.alignment.clock import SensorClock
 from fusion.alignment.intake import Entry, Intake
@@ -65,7 +65,7 @@ class Reader:
         for delivery in self._deliveries:
             if isinstance(delivery, Problem):
                 self.intake.report(delivery)
-                entries += [(0.0, self.intake.name, delivery)] * delivery.sighting
+                entries += [(delivery.time or 0.0, self.intake.name, delivery)] * delivery.sighting
                 continue
             self._stamp, data = delivery
             if self.log.paths[1:]:

@@ -1,9 +1,10 @@
 """Works out what the paths given to a replay are, and which config applies."""
 
+import dataclasses
 import fnmatch
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,15 +13,16 @@ from msgspec.structs import replace
 from drivers.links.address import parse_address
 from drivers.links.secrets import redact
 from drivers.logfile import LogFile, UnreadableLog
-from drivers.pictures.album import Album
+from drivers.pictures.album import Album, Picture
+from drivers.pictures.card import Card, files_under
 from drivers.tables import column_name, read_header
 from fusion.config import Config, ConfigError, load_config
 from fusion.config.files import FILE_NAME
 from fusion.config.overlay import Overlay, load_overlay
-from fusion.config.schema import Source
+from fusion.config.schema import BOXES, PHOTOS, VIDEO, Source
 from fusion.logs import printable
 from fusion.playback import rotation
-from fusion.playback.media import Media, open_album
+from fusion.playback.media import Dating, Media, contents_of
 from fusion.recording import series
 
 log = logging.getLogger("fusion")
@@ -36,20 +38,36 @@ class Plan:
     inputs: list[Path] = field(default_factory=list)
     configured_as: dict[str, str] = field(default_factory=dict)
     """For each log that took the settings of one of the config's sources, that source's name."""
+    terrain: Path | None = None
+    """An elevation model, in place of the config's."""
     overlay: Overlay | None = None
     """A calibration, to be laid over whichever config applies."""
     album: Album = field(default_factory=Album)
+    """All the pictures that were given with this aircraft's `pictures`."""
+    pictures: list[Picture] = field(default_factory=list)
+    datings: dict[str, Dating] = field(default_factory=dict)
+    contents: list[str] = field(default_factory=list)
+    """For the summary: which pictures were found, and what was left out."""
     later: list["Plan"] = field(default_factory=list)
-    """More drives, each replayed by itself after this one."""
+    """More drives or aircraft, each replayed by itself after this one."""
+
+    def apart(self) -> list["Plan"]:
+        return [dataclasses.replace(self, later=[]), *self.later]
 
     def alone(self) -> "Plan":
         """For what looks into one run's engine. Raises ConfigError."""
         if self.later:
-            raise ConfigError("this command takes one drive at a time")
+            raise ConfigError("this command takes one drive, or one aircraft, at a time")
         return self
 
 
-def make_plan(paths: Sequence[Path], config: Config | Path | None, calibration: Path | None = None) -> Plan:
+def make_plan(
+    paths: Sequence[Path],
+    config: Config | Path | None,
+    calibration: Path | None = None,
+    terrain: Path | None = None,
+    progress: Callable[[float], None] = lambda done: None,
+) -> Plan:
     """The paths say which bytes. A config given beside them says how to read those, whatever its own URLs are."""
     override = config if config is None or isinstance(config, Config) else load_config(config)
     overlay, paths = load_overlay(calibration) if calibration else None, list(dict.fromkeys(paths))
@@ -57,9 +75,10 @@ def make_plan(paths: Sequence[Path], config: Config | Path | None, calibration: 
     if 1 < len(drives) < len(paths):
         stray = next(path for path in paths if path not in drives)
         raise ConfigError(f"{redact(str(stray))}: beside several drives, it is not clear to which it belongs")
-    plan, *later = (_plan_of(group, override, overlay) for group in ([[d] for d in drives] if drives[1:] else [paths]))
+    groups = [[drive] for drive in drives] if drives[1:] else [paths]
+    plan, *later = (each for group in groups for each in _plans_of(group, override, overlay, terrain, progress))
     plan.later = later
-    plan.inputs += [path for path in (config, calibration) if isinstance(path, Path)]
+    plan.inputs += [path for path in (config, calibration, terrain) if isinstance(path, Path)]
     plan.inputs += [path for each in later for path in each.inputs]
     return plan
 
@@ -76,54 +95,102 @@ def _is_drive(path: Path) -> bool:
     return (path / FILE_NAME).is_file() or (path.suffix.lower() == ".toml" and path.exists())
 
 
-def _plan_of(paths: Sequence[Path], override: Config | None, overlay: Overlay | None) -> Plan:
-    plan, loose = Plan(override, overlay=overlay), dict[Path, bool]()
-    media = Media()
+def _plans_of(
+    paths: Sequence[Path],
+    override: Config | None,
+    overlay: Overlay | None,
+    terrain: Path | None,
+    progress: Callable[[float], None],
+) -> list[Plan]:
+    """One for each aircraft."""
+    plan, card = Plan(override, overlay=overlay, terrain=terrain), Card()
     for path in paths:
-        if not path.exists() and not series.is_recording(path):
-            raise ConfigError(f"{redact(str(path))}: no such file or folder")
-        if _is_drive(path):
-            _add_config(plan, path / FILE_NAME if path.is_dir() else path)
-        elif path.is_dir():
-            files = sorted(each for each in path.iterdir() if each.is_file() and not each.name.startswith("."))
-            files += sorted(each for each in path.glob("labels/*.txt") if each.is_file())
-            plan.recordings += (recordings := [each for each in files if series.is_recording(each)])
-            loose |= {} if recordings else dict.fromkeys(files, False)
-        elif series.is_recording(path):
-            plan.recordings += series.parts(path)
-        elif path.is_file():
-            loose[path] = True
-        else:
-            raise ConfigError(f"{path} is no regular file; a log is read twice, so save a pipe's output first")
-    _add_logs(plan, media.take(loose))
-    used = [*plan.recordings, *media.paths(), *(each for _, file in plan.logs.values() for each in file.paths)]
-    for folder in (path for path in paths if path.is_dir() and not _is_drive(path)):
-        if not any(folder in (each.parent, each.parent.parent) for each in used):
-            raise UnreadableLog(f"{folder}: nothing usable; it holds no {FILE_NAME}, recording or log")
+        _add_path(plan, card, path)
+    card.settle()
+    media, together = Media(card), set(plan.logs)
+    known = {path.resolve() for _, file in plan.logs.values() for path in file.paths}
+    for file in media.telemetry():
+        if file.path.resolve() not in known:
+            _add_log(plan, file.path.name, file)
+    _add_logs(plan, card.logs)
+    used = [*plan.recordings, *card.paths(), *(each for _, file in plan.logs.values() for each in file.paths)]
+    holders = {folder for each in {path.parent for path in used} for folder in (each, *each.parents)}
+    for folder in (path for path in paths if path.is_dir() and not _is_drive(path) and path not in holders):
+        why = "; ".join(card.left_out.lines()) or f"it holds no {FILE_NAME}, recording, log or picture"
+        raise UnreadableLog(f"{folder}: nothing usable; {why}")
     plan.recordings = sorted(set(plan.recordings), key=series.order)
-    if plan.recordings and (plan.logs or media.paths()):
+    if plan.recordings and (plan.logs or card.paths()):
         raise ConfigError("a recording and plain logs cannot be replayed together")
     plan.inputs += used
-    if plan.logs or media.paths():
-        config = plan.config or Config()
-        _apply_settings(plan)
-        plan.album, plan.config = open_album(media, plan.logs, config)
-        if not plan.logs:
-            raise UnreadableLog(f"{media.paths()[0]}: nothing usable; a video needs its .SRT beside it")
-    return plan
+    if plan.recordings:
+        return [plan]
+    _apply_settings(plan)
+    shares, album = media.share_out(plan.logs, together, plan.config or Config(), progress), media.album
+    if not shares:
+        why = "; ".join(album.left_out.lines()) or "boxes and clicks need their pictures"
+        raise UnreadableLog(f"{paths[0]}: nothing usable; {why}")
+    for line in (*album.notices, *album.lacking.lines(), *album.left_out.lines()):
+        log.warning("%s", line, extra={"topic": line})
+    first, *others = (
+        dataclasses.replace(plan, config=s.config, logs=s.logs, album=album, pictures=s.pictures, datings=s.datings)
+        for s in shares
+    )
+    first.contents = contents_of(album, shares)
+    return [first, *(dataclasses.replace(each, inputs=[]) for each in others)]
 
 
-def _add_config(plan: Plan, path: Path) -> None:
+def _add_path(plan: Plan, card: Card, path: Path) -> None:
+    if not path.exists() and not series.is_recording(path):
+        raise ConfigError(f"{redact(str(path))}: no such file or folder")
+    if _is_drive(path):
+        config = _add_config(plan, path / FILE_NAME if path.is_dir() else path)
+        folder, alone = path if path.is_dir() else path.parent, not plan.logs
+        if alone or {PHOTOS, BOXES, VIDEO} & {name for name, s in config.source.items() if not _has_files(name, s)}:
+            own = {each for _, file in plan.logs.values() for each in file.paths}
+            for each in files_under(folder, FILE_NAME):
+                if each.absolute() not in own and each.suffix.lower() != ".toml":
+                    card.take(each, named=False, given=alone and folder in (each.parent, _labelled(each)))
+        if alone and not (card.paths() or card.logs):
+            raise ConfigError(f"{plan.inputs[-1]}: there is no source; add [source.NAME] with a url")
+    elif path.is_dir():
+        files = sorted(each for each in path.iterdir() if each.is_file() and not each.name.startswith("."))
+        plan.recordings += (recordings := [each for each in files if series.is_recording(each)])
+        for each in () if recordings else files_under(path, FILE_NAME):
+            card.take(each, named=False, given=path in (each.parent, _labelled(each)))
+    elif series.is_recording(path):
+        plan.recordings += series.parts(path)
+    elif path.is_file():
+        card.take(path, named=True, given=True)
+    else:
+        raise ConfigError(f"{path} is no regular file; a log is read twice, so save a pipe's output first")
+
+
+def _labelled(path: Path) -> Path | None:
+    return path.parent.parent if path.parent.name == "labels" else None
+
+
+def _has_files(name: str, source: Source) -> bool:
+    """The photos' and the boxes' source could once not do without a url, so theirs may be anything."""
+    found = rotation.matching(Path(parse_address(source.url).path)) if source.url else []
+    return bool(found) or (bool(source.url) and name not in (PHOTOS, BOXES))
+
+
+def _add_config(plan: Plan, path: Path) -> Config:
     config = load_config(path)
     plan.config = plan.config or config
     plan.inputs.append(path)
-    if not config.source:
-        raise ConfigError(f"{path}: there is no source; add [source.NAME] with a url")
     for name, source in config.source.items():
         if parse_address(source.url).scheme != "file":
             mend = "use fusion run, or give the logs and this file as --config"
             raise ConfigError(f"{path}: source.{name}.url is the live link {redact(source.url)}; {mend}")
-        plan.logs[name] = source, rotation.joined(files_of(config, name, path), _protocol_of(source))
+        if _has_files(name, source):
+            plan.logs[name] = source, rotation.joined(files_of(config, name, path), _protocol_of(source))
+    return config
+
+
+def _add_log(plan: Plan, name: str, file: LogFile) -> None:
+    name = re.sub(r"[+#]|^\$", "_", printable(name))[:56]
+    plan.logs[f"{name} ({len(plan.logs) + 1})" if name in plan.logs else name] = Source(url="-"), file
 
 
 def _add_logs(plan: Plan, loose: dict[Path, bool]) -> None:
@@ -143,8 +210,7 @@ def _add_logs(plan: Plan, loose: dict[Path, bool]) -> None:
     for (_, family), files in families.items():
         rotated = len(files) > 1 and rotation.follow_each_other(files)
         for file in [rotation.joined([each.path for each in files], files[0].format.protocol)] if rotated else files:
-            name = re.sub(r"[+#]|^\$", "_", printable(family if rotated else file.path.name))[:56]
-            plan.logs[f"{name} ({len(plan.logs) + 1})" if name in plan.logs else name] = Source(url="-"), file
+            _add_log(plan, family if rotated else file.path.name, file)
 
 
 def _open(path: Path, sources: dict[str, Source]) -> LogFile:
@@ -190,6 +256,13 @@ def _apply_settings(plan: Plan) -> None:
         alike = {
             repr(replace(s, url="-")): key for key, s in sources.items() if _protocol_of(s) == file.format.protocol
         }
+        if (
+            not named
+            and file.format.protocol == "srt"
+            and VIDEO in sources
+            and sources[VIDEO].protocol in (None, "srt")
+        ):
+            named = [VIDEO]
         if not named and len(alike) > 1:
             log.warning("%s: several sources could be its own, so none's settings apply; name it after one", file.path)
         elif named or alike:

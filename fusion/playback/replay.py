@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator
 from datetime import UTC, date, datetime
 from pathlib import Path
@@ -15,13 +16,14 @@ from fusion.alignment.intake import Entry, Intake
 from fusion.config import Config
 from fusion.config.files import public_table
 from fusion.config.overlay import laid_over
+from fusion.config.schema import Terrain
 from fusion.engine import Engine, Step, results_of
 from fusion.exports.summary import Summary
 from fusion.playback.merge import Reader, merge, open_readers
 from fusion.playback.plan import Plan, make_plan, with_protocol
 from fusion.playback.window import window as window
 from fusion.recording.session import CLOSE, RESERVE, RESTORE, Event, Session, summarise
-from fusion.results import Result
+from fusion.results import Find, Mark, Result, Search
 
 log = logging.getLogger("fusion")
 
@@ -36,12 +38,14 @@ def replay(
     config: Config | str | Path | None = None,
     date: date | None = None,
     calibration: str | Path | None = None,
+    terrain: str | Path | None = None,
 ) -> Iterator[Result]:
     """The results of `fusion replay`, one by one."""
     plan = make_plan(
         [Path(path) for path in paths],
         Path(config) if isinstance(config, str) else config,
         Path(calibration) if calibration else None,
+        Path(terrain) if terrain else None,
     )
     for results in Replay(plan, date).batches():
         yield from results
@@ -52,10 +56,12 @@ class Replay:
 
     def __init__(self, plan: Plan, day: date | None = None, quiet: bool = False) -> None:
         self.plan, self.summary, self._quiet = plan, Summary(), quiet
-        self.done = 0.0
+        self.done, self.summary.pictures = 0.0, [line for each in (plan, *plan.later) for line in each.contents]
         self.intakes: list[Intake] = []
         self.tap: Callable[[list[Entry]], None] = lambda entries: None
         """Sees the messages of plain logs."""
+        self.engines: list[Engine] = []
+        """Of the plans so far that have pictures, in which a click may still be made."""
         self._running: Session | None = None
         self._noon = datetime(day.year, day.month, day.day, 12, tzinfo=UTC).timestamp() if day else None
 
@@ -64,6 +70,10 @@ class Replay:
         """Once the first step has been given."""
         assert self._running
         return self._running.engine
+
+    def mark(self, mark: Mark) -> list[Result]:
+        """Once it has run: by the engine whose find it is."""
+        return next((e for e in self.engines if e.config.platform.id == mark.platform), self.engine).mark(mark)
 
     def batches(self) -> Generator[list[Result], None, None]:
         """Raises UnreadableLog at the end if nothing was usable."""
@@ -80,8 +90,11 @@ class Replay:
         if self.plan.recordings:
             yield from self._recordings()
             return
+        numbered = defaultdict[int, int](int)  # the finds of aircraft that were given together are numbered through
         for number, plan in enumerate((self.plan, *self.plan.later)):
-            yield from self._logs(plan, number)
+            yield from self._logs(plan, number, numbered[id(plan.album)])
+            finds = (each.number for each in self.engine.search() if isinstance(each, Find)) if self.plan.later else ()
+            numbered[id(plan.album)] = max([numbered[id(plan.album)], *finds])
 
     def _session(self, config: Config, run_id: str) -> Session:
         self._running = Session(config, run_id)
@@ -89,15 +102,18 @@ class Replay:
             self._running.engine.mute()
         return self._running
 
-    def _logs(self, plan: Plan, number: int) -> _Stretches:
+    def _logs(self, plan: Plan, number: int, last_find: int) -> _Stretches:
         assert plan.config
-        config = laid_over(plan.config, plan.overlay, plan.configured_as)
+        config = _on_terrain(laid_over(plan.config, plan.overlay, plan.configured_as), plan.terrain)
         readers = open_readers({name: (config.source[name], log) for name, (_, log) in plan.logs.items()}, self._noon)
         self.intakes = [reader.intake for reader in readers]
         for intake in self.intakes:
-            intake.muted, intake.date = self._quiet, plan.album.date
+            intake.muted, intake.date = self._quiet, plan.datings.get(intake.name)
         run_id = _digest(config, *(reader.log.head for reader in readers))
         engine, size = self._session(config, run_id).engine, sum(reader.log.size for reader in readers)
+        if last_find:
+            engine.restore([Search(time=0.0, search_id=run_id[:10], last_number=last_find)])
+        self.engines += [engine] * bool(plan.pictures)
         try:
             for entries in merge(readers):
                 self.done = (number + sum(each.log.position for each in readers) / size) / (1 + len(self.plan.later))
@@ -170,11 +186,20 @@ class Replay:
             for name, source in recorded.source.items()
         }
         config = laid_over(msgspec.structs.replace(new, source=sources), self.plan.overlay)
+        config = _on_terrain(config, self.plan.terrain)
         same = _digest(config) == _digest(recorded)
         return self._session(config, run_id if same else _digest(config, run_id.encode()))
 
     def _summarise(self, session: Session) -> None:
         summarise(self.summary, session.engine, list(session.engine.intakes.values()))
+
+
+def _on_terrain(config: Config, path: Path | None) -> Config:
+    """What the config says of an elevation model, such as its datum, is kept."""
+    if path is None:
+        return config
+    settings = config.terrain if config.terrain and config.terrain.path else Terrain(path="")
+    return msgspec.structs.replace(config, terrain=msgspec.structs.replace(settings, path=str(path.absolute())))
 
 
 def _digest(config: Config, *contents: bytes) -> str:

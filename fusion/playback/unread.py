@@ -8,7 +8,7 @@ from mcap.records import Message
 from drivers.decoders import make_decoder
 from drivers.logfile import LogFile
 from drivers.messages import Problem
-from drivers.pictures.album import Derived
+from drivers.pictures.derived import Derived
 from drivers.sniff import describe
 from fusion.config.files import FILE_NAME
 from fusion.config.schema import Source

@@ -23,6 +23,7 @@ class Click(msgspec.Struct, forbid_unknown_fields=True):
     time: Annotated[float, msgspec.Meta(ge=0, le=1e10)]
     x: Share
     y: Share
+    number: int | None = None
 
 
 class Picture(msgspec.Struct):
@@ -32,13 +33,15 @@ class Picture(msgspec.Struct):
     name: str
     image: str
     finds: list[tuple[str, float, float]]
+    number: int | None = None
+    """In a replay, it tells apart the pictures of one instant."""
 
 
 class Pane(Protocol):
     """Each raises ValueError with words for the page."""
 
-    async def picture(self, time: float, step: int, finds: list[Find]) -> Picture:
-        """The one that is `step` pictures on from that at a time. Live, the latest."""
+    async def picture(self, time: float, step: int, finds: list[Find], shown: int | None = None) -> Picture:
+        """The one that is `step` pictures on from that at a time. `shown` is the page's last. Live, the latest."""
 
     async def click(self, click: Click) -> None: ...
 

@@ -151,7 +151,8 @@ class _Routes:
     async def _picture(self, request: web.Request) -> web.Response:
         time, step = float(request.match_info["time"]), int(request.match_info["step"])
         try:
-            return _json(await self._pane().picture(time, step, self._board.ledger.finds()))
+            shown = int(request.query["shown"]) if request.query.get("shown") else None
+            return _json(await self._pane().picture(time, step, self._board.ledger.finds(), shown))
         except ValueError as error:
             return _json({"fault": str(error)})
 

@@ -16,6 +16,7 @@ from pytest import approx
 
 from fusion.mqtt import schemas
 from tests.parts import ROOT, Vehicle, command, json_lines, node, program, stop, until
+from tests.pictures.cards import shoot, write
 from tests.scenes import Scene, moving
 
 LABEL = '=1+1 <b>&"Zoë"'
@@ -221,7 +222,7 @@ def test_the_asyncapi_document_passes_its_parser():
     assert json.loads(done.stdout) == [12, []]
 
 
-def test_published_messages_validate_against_the_schemas(processes, broker):
+def test_published_messages_validate_against_the_schemas(processes, broker, tmp_path):
     vehicle, subscriber = Vehicle(processes, labelled()), broker.subscriber()
     process = vehicle.run(mqtt={"url": broker.url}, terrain={"surface_hae_m": 600.0})
     until(subscriber.states)
@@ -233,6 +234,10 @@ def test_published_messages_validate_against_the_schemas(processes, broker):
     command("clear", vehicle.config)
     until(lambda: all(subscriber.got(kind) for kind in schemas.PUBLISHED if kind != "candidate"))
     stop(process)
+    shoot(tmp_path / "card/DJI_0001.JPG", 0, 0)
+    write(tmp_path / "card/DJI_0001.txt")
+    command("replay", tmp_path / "card", "--mqtt", broker.url)
+    until(lambda: subscriber.got("candidate"))
     for kind in schemas.PUBLISHED:
         validator = jsonschema.Draft7Validator(json.loads(command("schema", kind).stdout))
         assert [error.message for message in subscriber.got(kind) for error in validator.iter_errors(message)] == []

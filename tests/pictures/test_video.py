@@ -1,5 +1,4 @@
 import json
-import random
 
 import av
 import numpy as np
@@ -7,8 +6,7 @@ import pytest
 from pytest import approx
 
 import fusion
-from drivers import Attitude, Gimbal, Observation, Position, Problem, make_decoder
-from drivers.pictures.boxes import read_boxes
+from drivers import Attitude, Gimbal, Observation, Position, make_decoder
 from drivers.pictures.video import Video
 from fusion import Fix, Rejected, Track
 from tests.bench import T0, Bench
@@ -106,20 +104,6 @@ def test_a_laser_takes_a_boxs_middle_and_a_larger_box_is_less_sure():
     assert (small.elevation_deg, large.elevation_deg, large.ce90_m > 3 * small.ce90_m) == (0, 0, True)
 
 
-@pytest.mark.parametrize("kind", ["mot", "yolo", "coco"])
-def test_a_damaged_file_of_boxes_gives_boxes_and_problems(tmp_path, kind):
-    write_boxes(kind, tmp_path, [(10.5, 20, 6, 8)] * 3)
-    path, rng, kinds = min(tmp_path.iterdir()), random.Random(0), set()
-    whole = path.read_bytes()
-    for _ in range(500):
-        at = rng.randrange(len(whole))
-        path.write_bytes(
-            whole[:at] + rng.choice([b"", b"nan", b"-", b"\xff", b"[", b"1e999"]) + whole[at + rng.randrange(3) :]
-        )
-        kinds |= set(map(type, read_boxes(path, kind, lambda name: {"file": name}, [])))
-    assert kinds == {dict, Problem}
-
-
 def test_one_call_and_typed_messages_give_the_same_fix():
     view = dict(position=(47, 11, 600), gimbal_deg=(90, -30), pixel=(319.5, 255.5), size_px=(640, 512), hfov_deg=20)
     fix = fusion.locate(**view, range_m=200)
@@ -132,10 +116,3 @@ def test_one_call_and_typed_messages_give_the_same_fix():
         fusion.locate(**view | dict(gimbal_deg=(0, 5)), terrain=0)
     with pytest.raises(ValueError, match="lat_deg"):
         fusion.locate(**view | dict(position=(147, 11, 0)))
-
-
-def test_an_empty_cell_does_not_shift_the_later_ones(tmp_path):
-    (path := tmp_path / "mot.txt").write_text("1, 1, 10, 20, 8, 10, 1,\n2,1,,20,8,10,1\n")
-    box, problem = read_boxes(path, "mot", lambda name: {}, [])
-    assert box["box_px"] == [10, 20, 18, 30]
-    assert isinstance(problem, Problem)

@@ -16,7 +16,7 @@ function caption(words, frozen) {
 async function load(time, step) {
   busy = true;
   try {
-    const picture = await (await fetch(`picture/${time.toFixed(6)}/${step}`)).json();
+    const picture = await (await fetch(`picture/${time.toFixed(6)}/${step}?shown=${shown?.number ?? ""}`)).json();
     if (!picture.fault) await present(picture);
     else if (state.link.replay) write(byId("picture-name"), picture.fault);
     else if (!pressed("hold")) caption(picture.fault, true);
@@ -74,7 +74,7 @@ export function setUpPane(steer) {
   byId("frame").onpointerup = async event => {
     if (!shown?.image || event.button) return;
     const box = byId("picture").getBoundingClientRect(), share = value => Math.min(Math.max(value, 0), 1);
-    const click = { time: shown.time, x: share((event.clientX - box.left) / box.width), y: share((event.clientY - box.top) / box.height) };
+    const click = { time: shown.time, number: shown.number, x: share((event.clientX - box.left) / box.width), y: share((event.clientY - box.top) / box.height) };
     try {
       const answer = await fetch("click", { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(click) });
       const fault = answer.ok ? (await answer.json()).fault : await answer.text();

@@ -1,0 +1,109 @@
+"""What kind each file of a card is, or of a folder of cards. Only the first bytes of a file are read."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from drivers.decoders.transport import is_transport_stream
+from drivers.pictures.detections import Kind, is_companion, kind_of
+from drivers.pictures.headers import is_photo
+
+_HEAD_BYTES = 4096
+_HEIF = re.compile(rb"(?s)....ftyp(hei[cxms]|hev[cx]|m[is]f1|avif)")
+HEIF = "it is a HEIF or HEIC photo, which cannot be read; export it as a JPEG with its tags"
+_NAMES_PICTURES = re.compile(rb"(?is)(?=.*(x_px|box_px))(?=.*\b(file|frame|picture|marked)\b)")
+_OF_THE_SYSTEM = {"@eadir", "__macosx", "$recycle.bin", "system volume information", "lost+found", "thumbs.db"}
+_PREVIEWS = {".thm", ".scr"}  # DJI's and GoPro's thumbnails are JPEGs
+
+
+class Tally:
+    """Causes, each with its count and its first case, so that a fault which repeats is said once."""
+
+    def __init__(self) -> None:
+        self.counts, self._first = Counter[str](), dict[str, str]()
+
+    def add(self, cause: str, case: str) -> None:
+        self.counts[cause] += 1
+        self._first.setdefault(cause, case)
+
+    def lines(self) -> list[str]:
+        return [
+            f"{self._first[cause]}: {cause}" + f" (and {count - 1} more like it)" * (count > 1)
+            for cause, count in self.counts.items()
+        ]
+
+
+def files_under(folder: Path, skip: str) -> Iterator[Path]:
+    """In order of their names, without hidden ones, and without folders below it that hold a file named `skip`."""
+    seen = set[tuple[int, int]]()
+    for at, folders, names in os.walk(folder, followlinks=True):
+        status = os.stat(at)  # noqa: PTH116
+        if (status.st_ino and (status.st_dev, status.st_ino) in seen) or (seen and skip in names):
+            folders.clear()
+            continue
+        seen.add((status.st_dev, status.st_ino))
+        folders[:] = sorted(filter(_is_visible, folders))
+        yield from (path for name in sorted(filter(_is_visible, names)) if (path := Path(at, name)).is_file())
+
+
+def _is_visible(name: str) -> bool:
+    return not name.startswith(".") and name.lower() not in _OF_THE_SYSTEM
+
+
+@dataclass(slots=True)
+class Card:
+    """`logs` are the files that may be logs, each with whether it was named. `given` are those that were named, or
+    that lie in a folder that was, or in its `labels`.
+    """
+
+    photos: list[Path] = field(default_factory=list)
+    films: list[Path] = field(default_factory=list)
+    """Videos that are no logs themselves."""
+    boxes: dict[Path, Kind] = field(default_factory=dict)
+    logs: dict[Path, bool] = field(default_factory=dict)
+    given: set[Path] = field(default_factory=set)
+    left_out: Tally = field(default_factory=Tally)
+
+    def paths(self) -> list[Path]:
+        return [*self.photos, *self.films, *self.boxes]
+
+    def take(self, path: Path, named: bool, given: bool) -> None:
+        """Of what lies deeper than `given`, only pictures and what names them is taken, and no other log."""
+        if given:
+            self.given.add(path)
+        try:
+            with path.open("rb") as file:
+                head = file.read(_HEAD_BYTES)
+        except OSError as error:
+            if named:
+                raise
+            self.left_out.add(f"it cannot be opened: {error.strerror}", str(path))
+            return
+        if not named and (path.suffix.lower() in _PREVIEWS or is_companion(path)):
+            return
+        if is_photo(head):
+            self.photos.append(path)
+        elif _HEIF.match(head):
+            self.left_out.add(HEIF, path.name)
+        elif head[4:8] == b"ftyp":
+            self.films.append(path)
+        elif kind := kind_of(head):
+            self.boxes[path] = kind
+        elif given or is_transport_stream(head) or _NAMES_PICTURES.match(head.replace(b"\0", b"")):
+            self.logs[path] = named
+        elif path.suffix.lower() == ".txt":
+            self.logs[path] = False
+
+    def settle(self) -> None:
+        """Once all is taken. A picture with nothing in it has an empty label file, and a damaged one is still that."""
+        labels = {path.parent for path, kind in self.boxes.items() if kind == "yolo"}
+        for path in [path for path in self.logs if path.suffix.lower() == ".txt"]:
+            if path.parent in labels and (path.parent.name == "labels" or not path.stat().st_size):
+                self.boxes[path] = "yolo"
+            if path in self.boxes or path not in self.given or not (self.logs[path] or path.stat().st_size):
+                del self.logs[path]
+        for path in [path for path in self.logs if is_companion(path) and path.parent in labels]:
+            del self.logs[path]
