@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fusion.adjustment.keyframes import Keyframe, Landmark
+from fusion.adjustment.projection import derivatives, project, rotations, skew
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import (
     ASPECT,
@@ -32,21 +33,6 @@ from fusion.geolocation.repairs import Repairs
 
 _PARALLAX = 2.0  # a viewpoint counts as changed once it has moved by this many times the position's error
 _TRAVEL = 10.0  # likewise a place in the image. What bias the pixel noise then leaves in the focal length is under 1 %
-_LEAST_DEPTH = 0.1  # of the range; a landmark that strays behind the camera gives a huge residual, not a division by 0
-_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).reshape(3, 9)
-
-
-def _skew(vectors: Array) -> Array:
-    """The matrices that take the cross product with each."""
-    matrices: Array = (vectors @ _CROSS).reshape(-1, 3, 3)
-    return matrices
-
-
-def _rotations(vectors: Array) -> Array:
-    """Rodrigues' formula, through sinc so that it holds at zero."""
-    angles, skew = np.sqrt(np.vecdot(vectors, vectors))[:, None, None] / np.pi, _skew(vectors)
-    matrices: Array = np.eye(3) + np.sinc(angles) * skew + 0.5 * np.sinc(angles / 2) ** 2 * (skew @ skew)
-    return matrices
 
 
 class Poses:
@@ -70,8 +56,8 @@ class Poses:
         linear += repairs
         linear[:, TIME : CLOCK + 1] -= self.lags_s
         moves = np.matvec(self.designs, linear) + self.errors
-        lenses = self.lenses + moves[:, SHIFT] + np.matvec(_skew(moves[:, TURN]), self.arms)
-        back = _rotations(np.concatenate([boresights, moves[:, TURN]])).mT
+        lenses = self.lenses + moves[:, SHIFT] + np.matvec(skew(moves[:, TURN]), self.arms)
+        back = rotations(np.concatenate([boresights, moves[:, TURN]])).mT
         designs, of_camera = self.designs.copy(), slice(OF_VEHICLE, None)
         designs[:, TURN, of_camera] = back[len(lenses) :].mT @ designs[:, TURN, of_camera]
         return lenses, back[: len(lenses)] @ self.camera_from_ecef @ back[len(lenses) :], designs
@@ -155,13 +141,13 @@ def linearise(
     slots = poses.slots[frames]
     scales = 1 + corrections[slots[:, FOCAL:]] + repairs[frames, FOCAL:]
     focal, ranges = np.cumprod(scales[:, :2], axis=1), scales[:, 2]
-    predicted = _project(np.matvec(axes, offsets), focal, ranges)
+    predicted = project(np.matvec(axes, offsets), focal, ranges)
 
     members = which == np.arange(len(landmarks))[:, None]
     average = members / members.sum(axis=1, keepdims=True)
     steady = _steadied(offsets, poses.sigmas[frames, :3] * _PARALLAX, average, which)
-    by_place = _derivatives(np.matvec(axes, steady), focal, ranges) @ axes
-    by_moves = np.concatenate([-by_place, by_place @ _skew(steady + poses.arms[frames])], axis=2)
+    by_place = derivatives(np.matvec(axes, steady), focal, ranges) @ axes
+    by_moves = np.concatenate([-by_place, by_place @ skew(steady + poses.arms[frames])], axis=2)
     by_slots = by_moves @ designs
     by_slots[:, :2, FOCAL] = _steadied(predicted[:, :2], sigmas[:, :2] * _TRAVEL, average, which) / scales[:, :1]
     by_slots[:, 1, ASPECT] = by_slots[:, 1, FOCAL] * scales[:, 0] / scales[:, 1]
@@ -197,23 +183,6 @@ def linearise(
         frames[sightings],
         metres,
     )
-
-
-def _project(in_camera: Array, focal: Array, ranges: Array) -> Array:
-    distances = np.sqrt(np.vecdot(in_camera, in_camera))
-    depths = np.maximum(in_camera[:, 0], _LEAST_DEPTH * distances)
-    return np.column_stack([in_camera[:, 1:] * focal / depths[:, None], distances / ranges])
-
-
-def _derivatives(in_camera: Array, focal: Array, ranges: Array) -> Array:
-    """Of `_project`, by the place in the camera's axes."""
-    distances = np.sqrt(np.vecdot(in_camera, in_camera))
-    depths = np.maximum(in_camera[:, 0], _LEAST_DEPTH * distances)
-    derivatives = np.zeros((len(in_camera), 3, 3))
-    derivatives[:, (0, 1), (1, 2)] = focal / depths[:, None]
-    derivatives[:, :2, 0] = -in_camera[:, 1:] * focal / depths[:, None] ** 2
-    derivatives[:, 2] = in_camera / (distances * ranges)[:, None]
-    return derivatives
 
 
 def _steadied(values: Array, noises: Array, average: Array, which: Indices) -> Array:
