@@ -56,8 +56,19 @@ class Recall:
             self.copied.set()
         await try_subscribing(client, broker, self._leftovers, 0)
         if self._wants_marks:
-            await try_subscribing(client, broker, [f"{root}/mark/+"], 1)
-            await try_subscribing(client, broker, [f"{ROOT}/{FLEET}/search"] * (self._platform != FLEET), 1)
+            await self._subscribe_to_marks(client, broker)
+
+    async def _subscribe_to_marks(self, client: aiomqtt.Client, broker: str) -> None:
+        """At QoS 1 Mosquitto drops the retained messages that its queue cannot hold, and the same ones each time.
+
+        At QoS 0 it queues only what the socket cannot hold, so the answer to one more request first lets that empty.
+        A mark that is lost with the connection comes with the next.
+        """
+        if self._platform == FLEET:
+            await client.unsubscribe(f"{ROOT}/none")
+        else:
+            await try_subscribing(client, broker, [f"{ROOT}/{FLEET}/search"], 1)
+        await try_subscribing(client, broker, [f"{ROOT}/{self._platform}/mark/+"], 0)
 
     async def take_copy(self, client: aiomqtt.Client) -> None:
         if self._leftovers:

@@ -11,10 +11,11 @@ import pytest
 from fusion.mqtt.abridge import abridged
 from fusion.mqtt.outbox import Message
 from fusion.mqtt.sizes import Sizes, packet_bytes
-from fusion.results import Find, Fix, Health, Layer, Searched, Track, Word
+from fusion.mqtt.topics import topic_of
+from fusion.results import Find, Fix, Health, Layer, Mark, Search, Searched, Track, Word
 from fusion.search.document import Document
 from fusion.search.words import Words, spoken
-from tests.brokers import Viewer, finds, publishing, stock, waiting
+from tests.brokers import Viewer, finds, publishing, run, stock, waiting
 from tests.fleet.making import START, spot
 
 versions = pytest.mark.parametrize("v5", [True, False], ids=["5", "3.1.1"])
@@ -109,6 +110,22 @@ def test_a_restart_does_not_take_an_abridged_find_for_its_own(processes):
     asyncio.run(run(wordy(first), wordy(second)))
     asyncio.run(run(wordy(first)))
     assert [[each.callsign for each in copy] for copy in copies] == [["A2"]]
+
+
+@versions
+def test_a_vehicle_hears_more_marks_than_the_broker_queues_and_the_clear_too(processes, v5):
+    async def main():
+        async with publishing(broker.url, v5, on_mark=heard.append, on_copy=copied.extend) as publisher:
+            publisher.put(*made)
+            await waiting(lambda: len({mark.find_id for mark in heard}) == len(made) and clear in copied, 5)
+
+    broker, made, heard, copied = stock(processes, "max_queued_messages 5"), finds(60), [], []
+    clear = Search(time=0, platform="fleet", search_id="next")
+    marks = [Mark(time=0, platform="a", find_id=each.find_id, revision=1, name="Anna") for each in made]
+    client = broker.subscriber(lambda c: setattr(c, "on_connect", lambda *_: c.subscribe("none"))).client
+    for each in (*marks, clear):
+        client.publish(topic_of(each), msgspec.json.encode(each), 1, True).wait_for_publish()
+    run(main())
 
 
 def test_a_radio_that_breaks_is_not_taken_for_a_limit():
