@@ -44,7 +44,8 @@ def batch(
                 outcome.status = "failed"
                 unwritten.append(outcome.error)
             counts[outcome.status] += 1
-            facts = [f"{outcome.fixes} fixes, {outcome.finds} finds"] * (outcome.status != "failed")
+            rejected = f", {outcome.rejected} rejected" if outcome.rejected else ""
+            facts = [f"{outcome.fixes} fixes, {outcome.finds} finds{rejected}"] * (outcome.status != "failed")
             facts += outcome.error.splitlines()
             say([f"{number}/{len(jobs)} {outcome.drive}: {outcome.status}, {'; '.join(facts)}"])
     partial = f", partial {counts['partial']}" if counts["partial"] else ""

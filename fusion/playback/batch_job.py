@@ -18,6 +18,7 @@ from drivers.logfile import UnreadableLog
 from fusion.config import ConfigError
 from fusion.exports.parquet import KINDS, Table
 from fusion.exports.search import FinalState
+from fusion.exports.summary import Summary
 from fusion.playback.drafts import Draft, Unwritable
 from fusion.playback.plan import Plan, make_plan
 from fusion.playback.replay import Replay
@@ -25,7 +26,7 @@ from fusion.playback.unread import skipped_logs, unread_logs
 from fusion.results import Find, Fix, Rejected, Removed, Track
 
 _MOST_WARNINGS = 20
-_REVISION = 2
+_REVISION = 3
 """Of what a drive's `status` means. Results that were judged otherwise are not kept."""
 
 
@@ -85,7 +86,7 @@ class Job:
                 outcome = Outcome(outcome.drive, error=str(error) if known else f"internal error: {error!r}")
             finally:
                 logging.getLogger("fusion").removeHandler(heard)
-            outcome.warnings = "\n".join(dict.fromkeys(heard.lines))
+            outcome.warnings = "\n".join(dict.fromkeys([*outcome.warnings.splitlines(), *heard.lines]))
             outcome.seconds = round(time.monotonic() - began, 2)
             return self.conclude(outcome, drafts)
 
@@ -115,19 +116,23 @@ class Job:
         for draft, cls in zip(drafts, KINDS.values(), strict=True):
             tables[cls] = Table(draft, cls, outcome.drive)
             stack.callback(tables[cls].abandon)
-        replay, search = Replay(plan, self.day), FinalState()
+        replay, search, summary = Replay(plan, self.day), FinalState(), Summary()
         for results in replay.batches():
             for result in results:
                 if isinstance(result, Fix | Track):
                     tables[type(result)].add(result)
-                outcome.rejected += isinstance(result, Rejected)
+            summary.count(result for result in results if isinstance(result, Fix | Rejected))
             search.add(result for result in results if isinstance(result, Find | Removed))
         for find in search.finds(dismissed=True):
             tables[Find].add(find)
         for table in tables.values():
             table.close()
         outcome.fixes, outcome.tracks, outcome.finds = (each.count for each in tables.values())
-        outcome.error = "\n".join(unread_logs(self.path, replay))
+        outcome.rejected = summary.rejections.total()
+        if outcome.rejected > outcome.fixes:
+            ((reason, count),) = summary.rejections.most_common(1)
+            outcome.warnings = f"most sightings were rejected, {count} as {reason}: {summary.examples[reason]}"
+        outcome.error = "\n".join(unread_logs(self.path, replay) or _unread_sightings(summary))
         outcome.status = "partial" if outcome.error else "done"
         return drafts
 
@@ -154,6 +159,14 @@ class Job:
             return Outcome(**rows[0]) if all(self.part(table).is_file() for table in KINDS) else None
         except (OSError, ValueError, TypeError, IndexError):
             return None
+
+
+def _unread_sightings(summary: Summary) -> list[str]:
+    """A camera's log may be sound by its count of messages, as most are angles, and still have lost what was seen."""
+    bad, total = summary.rejections["bad_message"], summary.rejections.total() + summary.fixes.total()
+    if 2 * bad <= total:
+        return []
+    return [f"{bad} of {total} sightings could not be read. First: {summary.examples['bad_message']}"]
 
 
 class _Heard(logging.Handler):

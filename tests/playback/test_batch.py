@@ -140,6 +140,23 @@ def test_a_log_that_is_mostly_unreadable_makes_a_drive_partial_and_a_few_bad_lin
     assert len(pd.read_parquet(out / "fixes")) == len(only(fusion.Fix, fusion.replay(drive)))
 
 
+def test_sightings_that_cannot_be_read_make_a_drive_partial_though_its_angles_are_sound(tmp_path):
+    drive = Scene(seconds=2, objects=[moving(40, -25)]).write(tmp_path / "drive")
+    (log := drive / "eoir.jsonl").write_text(log.read_text().replace('"x_px"', '"x"'))
+    outcome = job_for(drive, tmp_path / "out").run()
+    assert outcome.status == "partial"
+    assert outcome.error.startswith(f"{outcome.rejected} of {outcome.rejected} sightings could not be read")
+    assert "x_px" in outcome.error
+
+
+def test_a_drive_whose_sightings_are_rejected_says_why(tmp_path):
+    (drive,) = drives_in(tmp_path, 1, 2)
+    (log := drive / "eoir.jsonl").write_text(log.read_text().replace('"x_px"', '"x_px":9000,"x"'))
+    outcome = job_for(drive, tmp_path / "out").run()
+    assert outcome.status == "done"
+    assert f"most sightings were rejected, {outcome.rejected} as bad_pixel" in outcome.warnings
+
+
 def test_in_a_folder_of_loose_logs_one_that_is_past_recognition_counts_and_a_note_does_not(tmp_path):
     (drive,) = drives_in(tmp_path, 1, 2)
     (drive / "fusion.toml").unlink()
