@@ -14,6 +14,7 @@ from drivers.messages import (
     Event,
     Gimbal,
     Message,
+    Observation,
     Position,
     Problem,
     Speed,
@@ -25,6 +26,8 @@ from drivers.times import parse_iso
 TYPES: dict[str, type[Message]] = {cls.__name__.lower(): cls for cls in get_args(Message)}
 FIELDS = {"type"}.union(*(cls.__struct_fields__ for cls in TYPES.values()))
 NO_FIX = unused("a position of exactly 0, 0 is taken for no fix", "position")
+NO_CONFIDENCE = -1.0
+"""What MOT's files, and the trackers that write them, give for none."""
 _FLOAT32_REACH_S = 2.0**14  # up to here its steps are under a millisecond
 
 
@@ -56,11 +59,23 @@ def checked(event: Event) -> Event:
             return Problem("malformed", str(error))
     if not (kind := next((kind for kind, cls in TYPES.items() if isinstance(event, cls)), None)):
         raise TypeError(f"{type(event).__name__} is no message; give one of {', '.join(map(str.title, TYPES))}")
-    if str(getattr(event.time, "dtype", "")).endswith("float32") and (event.time or 0) > _FLOAT32_REACH_S:
+    if _is_of(event.time, "float32") and (event.time or 0) > _FLOAT32_REACH_S:
         cause = "time is a float32, whose steps are too coarse for seconds since 1970; keep it in a float64"
         return Problem("malformed", cause, sighting=kind in ("observation", "range"))
+    if isinstance(event, Position) and any(_is_of(each, "float16") for each in (event.lat_deg, event.lon_deg)):
+        return Problem("malformed", "lat_deg or lon_deg is a float16, whose steps are kilometres; keep it in a float64")
     message = build(kind, plain(msgspec.structs.asdict(event)))
-    return NO_FIX if isinstance(message, Position) and is_all_zeros(message) else message
+    return NO_FIX if isinstance(message, Position) and is_all_zeros(message) else without_placeholder(message)
+
+
+def _is_of(value: object, dtype: str) -> bool:
+    return str(getattr(value, "dtype", "")).endswith(dtype)
+
+
+def without_placeholder(event: Event) -> Event:
+    """Taken at its word, it would be the weakest of sightings, and what is seen briefly would make no find."""
+    unknown = isinstance(event, Observation) and event.confidence == NO_CONFIDENCE
+    return msgspec.structs.replace(event, confidence=None) if unknown else event
 
 
 def plain(value: Any) -> Any:
@@ -116,6 +131,9 @@ def _allow_partial(cls: type[Message], fields: dict[str, Any]) -> None:
 
 def _allow_loose(fields: dict[str, Any]) -> None:
     """What has no part in the geometry should cost no message: a number as label, an unknown confidence or speed."""
+    for key in fields.keys() & {"id", "label"}:
+        if isinstance(fields[key], float) and math.isnan(fields[key]):  # an empty cell of pandas
+            fields[key] = None
     if isinstance(fields.get("label"), int | float):
         fields["label"] = str(fields["label"])
     if isinstance(name := fields.get("id"), float) and name.is_integer():

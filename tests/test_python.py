@@ -47,6 +47,7 @@ def changed(place, **values):
         (2, dict(az_deg=1000, el_deg=-3000), "no_gimbal", "az_deg is 1000"),
         (0, dict(lat_deg=math.nan, lon_deg=math.nan), "no_position", "lat_deg is nan"),
         (0, dict(lat_deg=0.0, lon_deg=0.0, hae_m=0.0), "no_position", "no fix"),
+        (0, dict(lat_deg=np.float16(46.55)), "no_position", "float16"),
         (3, dict(time=int(NOW * 1e9)), "bad_message", "nanoseconds"),
         (3, dict(time=np.float32(NOW)), "bad_message", "float32"),
         (3, dict(range_m=math.inf), "bad_message", "range_m is inf"),
@@ -81,6 +82,21 @@ def test_a_detectors_arrays_give_results_that_can_be_encoded():
     (fix,) = [each for each in json.loads(msgspec.json.encode(results)) if each["type"] == "fix"]
     assert (fix["id"], fix["label"], fix["confidence"]) == (7, "person", 0.5)
     assert fix["lat_deg"] == answer(*SOUND).lat_deg
+
+
+@pytest.mark.parametrize("blank", [dict(confidence=-1), dict(id=math.nan), dict(label=math.nan)])
+def test_a_detectors_placeholder_is_no_value_and_costs_no_find(blank):
+    def results(way, **values):
+        running, got = engine(), []
+        for now in (NOW + step / 10 for step in range(6)):
+            messages = [msgspec.structs.replace(each, time=now) for each in changed(3, **values)]
+            text = "\n".join(json.dumps(msgspec.to_builtins(each)) for each in messages).encode()
+            got += running.put(now, *messages) if way == "put" else running.feed(now, "program", text)
+        return got + running.close()
+
+    for way in ("put", "feed"):
+        assert any(isinstance(each, fusion.Find) for each in results(way))
+        assert results(way, **blank) == results(way)
 
 
 def test_an_observation_needs_a_pixel_or_a_box_that_is_in_order():

@@ -8,7 +8,8 @@ from collections import Counter
 import msgspec
 
 from drivers.decoders.lines import MAX_LINE_BYTES, SIGHTING, LineDecoder
-from drivers.messages import Event, Message, Position, Problem
+from drivers.fields import NO_CONFIDENCE
+from drivers.messages import Event, Message, Observation, Position, Problem
 
 MAX_NESTING = 32
 
@@ -35,6 +36,8 @@ class JsonDecoder(LineDecoder):
         counts = Counter(map(type, messages))
         if Position in counts and not all(each.lat_deg for each in messages if type(each) is Position):
             return super().read_all(text)  # it may be no fix
+        if Observation in counts and any(m.confidence == NO_CONFIDENCE for m in messages if type(m) is Observation):
+            return super().read_all(text)
         self.line += len(lines)
         for cls, count in counts.items():
             self.kinds[cls.__name__.lower()] += count

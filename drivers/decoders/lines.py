@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from drivers.decoders.base import Decoder, Settings
-from drivers.fields import NO_FIX, build, is_all_zeros
+from drivers.fields import NO_FIX, build, is_all_zeros, without_placeholder
 from drivers.messages import Event, Message, Position, Problem
 
 MAX_LINE_BYTES = 65_536
@@ -67,7 +67,7 @@ class LineDecoder(Decoder):
 
     def screen(self, message: Message) -> Event:
         no_fix = isinstance(message, Position) and not (message.lat_deg or message.lon_deg) and self.is_no_fix(message)
-        return NO_FIX if no_fix else message
+        return NO_FIX if no_fix else without_placeholder(message)
 
     def is_no_fix(self, message: Position) -> bool:
         return is_all_zeros(message)
