@@ -9,7 +9,7 @@ from drivers.decoders.base import Settings
 from drivers.extras import MissingExtra
 from drivers.pictures.card import Tally
 from drivers.pictures.film import PROXIES, Film, fingerprint_of_file
-from drivers.pictures.names import DETECTORS_FOLDER, Names, parts_of, stem_of
+from drivers.pictures.names import DETECTORS_FOLDER, Names, is_a_video, parts_of, stem_of
 from drivers.pictures.photo import Photo, Untagged, read_photo
 from drivers.pictures.roll import moments
 from drivers.pictures.video import Video
@@ -101,6 +101,10 @@ class Album:
             self.left_out.add(cause, path.name)
         else:
             self._leave_out(self.film_names, path, cause)
+
+    def add_ruined(self, path: Path, cause: str) -> None:
+        """It keeps its name, or its boxes would go to another picture of that name."""
+        (self.film_names if is_a_video(path.name) else self.photo_names).add(path, cause)
 
     def _add_photo(self, photo: Photo) -> Photo:
         """Gives the one that it is a copy of, or itself."""

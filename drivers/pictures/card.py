@@ -10,10 +10,12 @@ from pathlib import Path
 from drivers.decoders.transport import is_transport_stream
 from drivers.pictures.detections import Kind, is_companion, kind_of
 from drivers.pictures.headers import is_photo
+from drivers.pictures.names import is_a_picture
 
 _HEAD_BYTES = 4096
 _HEIF = re.compile(rb"(?s)....ftyp(hei[cxms]|hev[cx]|m[is]f1|avif)")
 HEIF = "it is a HEIF or HEIC photo, which cannot be read; export it as a JPEG with its tags"
+_RUINED = "it is empty or damaged, or is not the kind of picture that its name says"
 _NAMES_PICTURES = re.compile(rb"(?is)(?=.*(x_px|box_px))(?=.*\b(file|frame|picture|marked)\b)")
 _OF_THE_SYSTEM = {"@eadir", "__macosx", "$recycle.bin", "system volume information", "lost+found", "thumbs.db"}
 _PREVIEWS = {".thm", ".scr"}  # DJI's and GoPro's thumbnails are JPEGs
@@ -37,7 +39,10 @@ class Tally:
 
 
 def files_under(folder: Path, skip: str) -> Iterator[Path]:
-    """In order of their names, without hidden ones, and without folders below it that hold a file named `skip`."""
+    """In order of their names, without hidden ones, and without folders below it that hold a file named `skip`.
+
+    A link to a picture that has gone is among them.
+    """
     seen = set[tuple[int, int]]()
     for at, folders, names in os.walk(folder, followlinks=True):
         status = os.stat(at)  # noqa: PTH116
@@ -46,11 +51,17 @@ def files_under(folder: Path, skip: str) -> Iterator[Path]:
             continue
         seen.add((status.st_dev, status.st_ino))
         folders[:] = sorted(filter(_is_visible, folders))
-        yield from (path for name in sorted(filter(_is_visible, names)) if (path := Path(at, name)).is_file())
+        paths = (Path(at, name) for name in sorted(filter(_is_visible, names)))
+        yield from (path for path in paths if path.is_file() or (is_a_picture(path.name) and not path.exists()))
 
 
 def _is_visible(name: str) -> bool:
     return not name.startswith(".") and name.lower() not in _OF_THE_SYSTEM
+
+
+def _is_ruined(path: Path, head: bytes) -> bool:
+    """A failed copy leaves nothing, or the filling of a card or a disk; and a JPEG or an MP4 has its mark."""
+    return len(set(head)) < 2 or path.suffix.lower() in (".jpg", ".jpeg", ".mp4")
 
 
 @dataclass(slots=True)
@@ -66,6 +77,8 @@ class Card:
     logs: dict[Path, bool] = field(default_factory=dict)
     given: set[Path] = field(default_factory=set)
     left_out: Tally = field(default_factory=Tally)
+    ruined: dict[Path, str] = field(default_factory=dict)
+    """Files that are pictures only by their names, each with the cause."""
 
     def paths(self) -> list[Path]:
         return [*self.photos, *self.films, *self.boxes]
@@ -80,7 +93,8 @@ class Card:
         except OSError as error:
             if named:
                 raise
-            self.left_out.add(f"it cannot be opened: {error.strerror}", str(path))
+            self.left_out.add(cause := f"it cannot be opened: {error.strerror}", str(path))
+            self.ruined |= {path: cause} if is_a_picture(path.name) else {}
             return
         if not named and (path.suffix.lower() in _PREVIEWS or is_companion(path)):
             return
@@ -90,6 +104,9 @@ class Card:
             self.left_out.add(HEIF, path.name)
         elif head[4:8] == b"ftyp":
             self.films.append(path)
+        elif not named and is_a_picture(path.name) and _is_ruined(path, head) and not is_transport_stream(head):
+            self.left_out.add(_RUINED, str(path))
+            self.ruined[path] = _RUINED
         elif kind := kind_of(head):
             self.boxes[path] = kind
         elif given or is_transport_stream(head) or _NAMES_PICTURES.match(head.replace(b"\0", b"")):

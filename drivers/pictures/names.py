@@ -68,6 +68,10 @@ def is_a_video(name: str) -> bool:
     return bool(re.search(_VIDEO, name.lower()))
 
 
+def is_a_picture(name: str) -> bool:
+    return bool(_ENDING.search(name.lower()))
+
+
 def may_be_a_video(name: str, has_frame: bool) -> bool:
     return is_a_video(name) or (has_frame and not re.search(_PHOTO, name.lower()))
 

@@ -108,6 +108,8 @@ def _plans_of(
         _add_path(plan, card, path)
     card.settle()
     media, together = Media(card), set(plan.logs)
+    for path, cause in card.ruined.items():
+        media.album.add_ruined(path, cause)
     known = {path.resolve() for _, file in plan.logs.values() for path in file.paths}
     for file in media.telemetry():
         if file.path.resolve() not in known:

@@ -325,3 +325,15 @@ def test_a_heic_photo_is_called_that(tmp_path):
     (tmp_path / "a.HEIC").write_bytes(b"\0\0\0\x18ftypheic" + bytes(40))
     with pytest.raises(UnreadableLog, match="HEIC photo"):
         list(fusion.replay(tmp_path / "a.HEIC"))
+
+
+@pytest.mark.parametrize("ruin", [b"", bytes(5000), b"not a picture", None])
+@pytest.mark.parametrize("name", ["DJI_0001.JPG", "DJI_0001.MP4"])
+def test_a_ruined_picture_is_counted_and_its_boxes_go_to_no_other(tmp_path, caplog, name, ruin):
+    film = name.endswith("MP4")
+    (record if film else shoot)(tmp_path / "DCIM/100MEDIA" / name, 0, 0)
+    (ruined := tmp_path / "DCIM/101MEDIA" / name).parent.mkdir()
+    ruined.symlink_to(tmp_path / "gone") if ruin is None else ruined.write_bytes(ruin)
+    write(tmp_path / "labels" / ("DJI_0001_3.txt" if film else "DJI_0001.txt"))
+    places, refused = answers(tmp_path)
+    assert (places, "may be" in refused[0], f"{ruined}: it " in caplog.text) == ([], True, True)
