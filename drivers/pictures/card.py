@@ -38,15 +38,21 @@ class Tally:
         ]
 
 
-def files_under(folder: Path, skip: str) -> Iterator[Path]:
+def files_under(folder: Path, skip: str, left_out: Tally) -> Iterator[Path]:
     """In order of their names, without hidden ones, and without folders below it that hold a file named `skip`.
 
     A link to a picture that has gone is among them.
     """
+
+    def unreadable(error: OSError) -> None:
+        left_out.add(f"the folder cannot be opened: {error.strerror}", error.filename)
+
     seen = set[tuple[int, int]]()
-    for at, folders, names in os.walk(folder, followlinks=True):
+    for at, folders, names in os.walk(folder, onerror=unreadable, followlinks=True):
         status = os.stat(at)  # noqa: PTH116
-        if (status.st_ino and (status.st_dev, status.st_ino) in seen) or (seen and skip in names):
+        if apart := seen and skip in names:
+            left_out.add(f"it has a {skip} of its own, so replay it by itself", at)
+        if apart or (status.st_ino and (status.st_dev, status.st_ino) in seen):
             folders.clear()
             continue
         seen.add((status.st_dev, status.st_ino))

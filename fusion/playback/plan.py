@@ -14,7 +14,8 @@ from drivers.links.address import parse_address
 from drivers.links.secrets import redact
 from drivers.logfile import LogFile, UnreadableLog
 from drivers.pictures.album import Album, Picture
-from drivers.pictures.card import Card, files_under
+from drivers.pictures.card import Card, Tally, files_under
+from drivers.pictures.names import is_a_picture
 from drivers.tables import column_name, read_header
 from fusion.config import Config, ConfigError, load_config
 from fusion.config.files import FILE_NAME
@@ -149,7 +150,7 @@ def _add_path(plan: Plan, card: Card, path: Path) -> None:
         folder, alone = path if path.is_dir() else path.parent, not plan.logs
         if alone or {PHOTOS, BOXES, VIDEO} & {name for name, s in config.source.items() if not _has_files(name, s)}:
             own = {each for _, file in plan.logs.values() for each in file.paths}
-            for each in files_under(folder, FILE_NAME):
+            for each in files_under(folder, FILE_NAME, card.left_out):
                 if each.absolute() not in own and each.suffix.lower() != ".toml":
                     card.take(each, named=False, given=alone and folder in (each.parent, _labelled(each)))
         if alone and not (card.paths() or card.logs):
@@ -157,7 +158,9 @@ def _add_path(plan: Plan, card: Card, path: Path) -> None:
     elif path.is_dir():
         files = sorted(each for each in path.iterdir() if each.is_file() and not each.name.startswith("."))
         plan.recordings += (recordings := [each for each in files if series.is_recording(each)])
-        for each in () if recordings else files_under(path, FILE_NAME):
+        if recordings and any(is_a_picture(each.name) for each in files_under(path, FILE_NAME, Tally())):
+            log.warning("%s: only its recording is replayed; to replay its pictures, move that elsewhere", path)
+        for each in () if recordings else files_under(path, FILE_NAME, card.left_out):
             card.take(each, named=False, given=path in (each.parent, _labelled(each)))
     elif series.is_recording(path):
         plan.recordings += series.parts(path)

@@ -337,3 +337,20 @@ def test_a_ruined_picture_is_counted_and_its_boxes_go_to_no_other(tmp_path, capl
     write(tmp_path / "labels" / ("DJI_0001_3.txt" if film else "DJI_0001.txt"))
     places, refused = answers(tmp_path)
     assert (places, "may be" in refused[0], f"{ruined}: it " in caplog.text) == ([], True, True)
+
+
+def test_folders_that_are_passed_over_are_named(card, caplog, monkeypatch):
+    def scandir(path, real=os.scandir):
+        if Path(path).name == "locked":
+            raise PermissionError(13, "Permission denied", path)
+        return real(path)
+
+    write(card / "DCIM/101MEDIA/fusion.toml", "[source.photos]\n")
+    shoot(card / "locked/DJI_0002.JPG", 9, 9)
+    monkeypatch.setattr(os, "scandir", scandir)
+    contents = "\n".join(make_plan([card], None).contents)
+    assert "101MEDIA: it has a fusion.toml of its own" in contents
+    assert "locked: the folder cannot be opened" in contents
+    shutil.copy(next(Path(__file__).parents[1].glob("fixtures/*.mcap")), card / "a.mcap")
+    assert make_plan([card], None).recordings
+    assert "only its recording is replayed" in caplog.text
