@@ -10,12 +10,14 @@ from pathlib import Path
 from drivers.decoders.transport import is_transport_stream
 from drivers.pictures.detections import Kind, is_companion, kind_of
 from drivers.pictures.headers import is_photo
-from drivers.pictures.names import is_a_picture
+from drivers.pictures.names import is_a_picture, stem_of
 
 _HEAD_BYTES = 4096
 _HEIF = re.compile(rb"(?s)....ftyp(hei[cxms]|hev[cx]|m[is]f1|avif)")
 HEIF = "it is a HEIF or HEIC photo, which cannot be read; export it as a JPEG with its tags"
 _RUINED = "it is empty or damaged, or is not the kind of picture that its name says"
+_NO_BOXES = "it seems to be a picture's labels, but is damaged, or is not a class's number and a box on each line"
+_VOC = "it has boxes as Pascal VOC, which cannot be read; export them as YOLO or COCO"
 _NAMES_PICTURES = re.compile(rb"(?is)(?=.*(x_px|box_px))(?=.*\b(file|frame|picture|marked)\b)")
 _OF_THE_SYSTEM = {"@eadir", "__macosx", "$recycle.bin", "system volume information", "lost+found", "thumbs.db"}
 _PREVIEWS = {".thm", ".scr"}  # DJI's and GoPro's thumbnails are JPEGs
@@ -63,6 +65,11 @@ def files_under(folder: Path, skip: str, left_out: Tally) -> Iterator[Path]:
 
 def _is_visible(name: str) -> bool:
     return not name.startswith(".") and name.lower() not in _OF_THE_SYSTEM
+
+
+def _stems_of_label(path: Path) -> tuple[str, str]:
+    """A photo's, and a video's without the frame's number."""
+    return (stem := stem_of(path.stem)), stem.rpartition("_")[0]
 
 
 def _is_ruined(path: Path, head: bytes) -> bool:
@@ -119,14 +126,20 @@ class Card:
             self.logs[path] = named
         elif path.suffix.lower() == ".txt":
             self.logs[path] = False
+        elif path.suffix.lower() == ".xml" and b"<bndbox>" in head:
+            self.left_out.add(_VOC, str(path))
 
     def settle(self) -> None:
         """Once all is taken. A picture with nothing in it has an empty label file, and a damaged one is still that."""
         labels = {path.parent for path, kind in self.boxes.items() if kind == "yolo"}
+        stems = {stem_of(path.name) for path in (*self.photos, *self.films)}
         for path in [path for path in self.logs if path.suffix.lower() == ".txt"]:
-            if path.parent in labels and (path.parent.name == "labels" or not path.stat().st_size):
+            size, of_a_picture = path.stat().st_size, not stems.isdisjoint(_stems_of_label(path))
+            if path.parent in labels and (path.parent.name == "labels" or not size):
                 self.boxes[path] = "yolo"
-            if path in self.boxes or path not in self.given or not (self.logs[path] or path.stat().st_size):
+            elif size and path not in self.given and (of_a_picture or path.parent.name == "labels"):
+                self.left_out.add(_NO_BOXES, str(path))
+            if path in self.boxes or path not in self.given or not (self.logs[path] or size):
                 del self.logs[path]
         for path in [path for path in self.logs if is_companion(path) and path.parent in labels]:
             del self.logs[path]

@@ -354,3 +354,17 @@ def test_folders_that_are_passed_over_are_named(card, caplog, monkeypatch):
     shutil.copy(next(Path(__file__).parents[1].glob("fixtures/*.mcap")), card / "a.mcap")
     assert make_plan([card], None).recordings
     assert "only its recording is replayed" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("runs/labels/a.txt", "person 0.5 0.5 0.1 0.1\n"),
+        ("out/DJI_0001.txt", "0 0.5 0.5"),
+        ("out/DJI_0001.xml", "<annotation><object><bndbox>"),
+    ],
+)
+def test_labels_that_cannot_be_read_are_counted_wherever_they_lie(card, name, text):
+    write(card / "out/notes.txt", "Flown in rain\n")
+    path = write(card / name, text)
+    assert [line.startswith(f"left out, {path}: ") for line in make_plan([card], None).contents[1:]] == [True]
