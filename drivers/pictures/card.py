@@ -19,6 +19,12 @@ _RUINED = "it is empty or damaged, or is not the kind of picture that its name s
 _NO_BOXES = "it seems to be a picture's labels, but is damaged, or is not a class's number and a box on each line"
 _VOC = "it has boxes as Pascal VOC, which cannot be read; export them as YOLO or COCO"
 _NAMES_PICTURES = re.compile(rb"(?is)(?=.*(x_px|box_px))(?=.*\b(file|frame|picture|marked)\b)")
+_RESULTS = re.compile(
+    rb'\{"type":"\w+","time":[^,]+,"platform":"[^"]*","run_id":'
+    rb"|(\xef\xbb\xbf)?seq,type,time,utc,platform,"
+    rb'|\{"type":"FeatureCollection","features":\[\s+\{"type":"Feature","properties":\{"kind":'
+)
+"""How our own JSON Lines, CSV and GeoJSON begin."""
 _OF_THE_SYSTEM = {"@eadir", "__macosx", "$recycle.bin", "system volume information", "lost+found", "thumbs.db"}
 _PREVIEWS = {".thm", ".scr"}  # DJI's and GoPro's thumbnails are JPEGs
 
@@ -120,6 +126,8 @@ class Card:
         elif not named and is_a_picture(path.name) and _is_ruined(path, head) and not is_transport_stream(head):
             self.left_out.add(_RUINED, str(path))
             self.ruined[path] = _RUINED
+        elif not named and _RESULTS.match(head):
+            self.left_out.add("it holds results of ours, which are no input", path.name)
         elif kind := kind_of(head):
             self.boxes[path] = kind
         elif given or is_transport_stream(head) or _NAMES_PICTURES.match(head.replace(b"\0", b"")):

@@ -19,6 +19,7 @@ from fusion import Find, Fix, Platform, Rejected
 from fusion.playback.plan import make_plan
 from fusion.playback.replay import Replay
 from tests.bench import T0
+from tests.parts import command
 from tests.pictures.cards import MIDDLE, SIZE, answers, clicks, offsets, record, shoot, write
 from tests.scenes import only
 
@@ -368,3 +369,10 @@ def test_labels_that_cannot_be_read_are_counted_wherever_they_lie(card, name, te
     write(card / "out/notes.txt", "Flown in rain\n")
     path = write(card / name, text)
     assert [line.startswith(f"left out, {path}: ") for line in make_plan([card], None).contents[1:]] == [True]
+
+
+def test_results_that_were_written_to_the_card_are_no_logs(card):
+    write(card / "DCIM/100MEDIA/labels/DJI_0001.txt")
+    command("replay", card, *(word for each in ("csv", "jsonl", "geojson") for word in ("--out", card / f"out.{each}")))
+    plan = make_plan([card], None)
+    assert (sorted(plan.logs), card / "out.csv" in plan.inputs) == (["photos", "yolo boxes"], False)
