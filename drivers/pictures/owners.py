@@ -56,7 +56,11 @@ class Owners:
         for key, claim in claims.items():
             path, name, number = key
             found = photos.get(claim)
-            if isinstance(found, Photo):
+            if name is not None and number is not None and self._names_a_video(claim, found):
+                numbered[path, name, "mot"][key] = number
+            elif name is not None and is_a_video(name):
+                owners[key] = Refused(cause := "it names a video, and no frame of it", cause)
+            elif isinstance(found, Photo):
                 owners[key] = Owned(found)
             elif found and not (found.unknown and self._album.films and (name is None or split_number(name))):
                 owners[key] = found
@@ -96,6 +100,16 @@ class Owners:
             pictures = [each for each in pictures if folded(seen.file or "").endswith(folded(each.path.name))]
         cause = "the picture that it was made on is not replayed"
         return pictures[0] if len(pictures) == 1 else Refused(cause, f"{seen.file!r}: {cause}")
+
+    def _names_a_video(self, claim: Claim, photo: Photo | Refused | None) -> bool:
+        """For a name that comes with a frame's number."""
+        if not may_be_a_video(claim.name, has_frame=True):
+            return False
+        return (
+            _is_unknown(photo)
+            or is_a_video(claim.name)
+            or not _is_unknown(self._album.film_names.resolve([claim])[claim])
+        )
 
     def _claim(self, path: Path, name: str) -> Claim:
         return Claim(path.parent, name, path in self._given)
@@ -190,7 +204,7 @@ def _as_stored(box: Box, picture: Picture, settings: Settings) -> dict[str, Any]
     upright = settings.upright
     if upright is None and box.aspect and sideways and width != height:
         upright = (box.aspect > 1) != (width > height)
-    if upright is None and box.path.suffix.lower() == ".json":
+    if upright is None and (box.path.suffix.lower() == ".json" or not box.fields.get("unit_image")):
         return Refused(_TURNED, f"{picture.path.name}: {_TURNED}")
     if upright is False:
         return box.fields

@@ -376,3 +376,15 @@ def test_results_that_were_written_to_the_card_are_no_logs(card):
     command("replay", card, *(word for each in ("csv", "jsonl", "geojson") for word in ("--out", card / f"out.{each}")))
     plan = make_plan([card], None)
     assert (sorted(plan.logs), card / "out.csv" in plan.inputs) == (["photos", "yolo boxes"], False)
+
+
+def test_a_table_of_boxes_is_held_to_the_pictures_that_it_names(tmp_path):
+    record(tmp_path / "DJI_0001.MP4", 0, 0)
+    shoot(tmp_path / "DJI_0001.JPG", 60, 200)
+    rows = ["DJI_0001.MP4,9", "DJI_0001,4", "DJI_0001.JPG,", "DJI_0002.MP4,8", "DJI_0001.MP4,"]
+    write(tmp_path / "a.csv", "video,frame,xmin,ymin,xmax,ymax\n" + "".join(f"{row},30,21,33,23.5\n" for row in rows))
+    places, refused = answers(tmp_path)
+    assert places == [(3, 0), (8, 0), (200, 0)]
+    assert ("no video 'DJI_0002.MP4'" in refused[0], "no frame" in refused[1]) == (True, True)
+    write(tmp_path / "a.csv", "filename,width,height,class,xmin,ymin,xmax,ymax\nDJI_0001.JPG,64,48,dog,30,21,33,23.5\n")
+    assert answers(tmp_path) == ([(200, 0)], [])

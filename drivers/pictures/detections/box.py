@@ -19,7 +19,7 @@ class Box(NamedTuple):
     path: Path
     """The file that it is from."""
     name: str | None
-    """The picture as written: a YOLO file's stem, COCO's whole `file_name`, or an `image_id` that is text."""
+    """The picture as written: a YOLO file's stem, COCO's `file_name`, an `image_id` that is text, or a table's cell."""
     number: int | None
     """MOT's frame as written, or COCO's bare integer `image_id`."""
     fields: dict[str, Any]

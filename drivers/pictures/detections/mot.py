@@ -15,6 +15,7 @@ Columns: TypeAlias = dict[str, int]
 _STANDARD = {name: at for at, name in enumerate(("frame", "id", "left", "top", "width", "height", "confidence"))}
 _NAMES = {  # without case, punctuation, "bb" before or "px" after. An earlier name wins: MOT's own x and y are metres
     "frame": "frame frameid framenumber frameno framenum frameindex frameidx framenr",
+    "file": "file filename filepath image imagename imagefile imagepath img photo video videoname videofile path",
     "id": "trackid trackerid track objectid objid targetid identity id",
     "left": "left xmin x1 xtl",
     "top": "top ymin y1 ytl",
@@ -30,8 +31,8 @@ _NAMES = {  # without case, punctuation, "bb" before or "px" after. An earlier n
     "label": "label classname class category classid cls",
 }
 _FORMS = [
+    ("left", "top", "right", "bottom"),  # a width and a height beside these may be the image's
     ("left", "top", "width", "height"),
-    ("left", "top", "right", "bottom"),
     ("middle_x", "middle_y", "width", "height"),
     ("x", "y", "width", "height"),
 ]
@@ -70,7 +71,7 @@ def read_mot(path: Path) -> Iterator[Box | Problem]:
         order = "the columns are taken to be frame, id, left, top, width and height"
         yield Problem("notice", f"{path.name}: {words[-1][:60]!r} is no box and no header that we know, so {order}")
     marks, columns = marks_of(cells for _, cells in rows), header or _STANDARD
-    yield from notices if "label" in columns else ()
+    yield from notices if columns.keys() & {"label", "file"} else ()
     if cause := _not_mot([cells for _, cells in rows], columns, above):
         yield all_lost(path.name, len(rows), cause)
         return
@@ -116,6 +117,8 @@ def _columns_of(line: str) -> Columns | None:
     form = next((form for form in _FORMS if all(key in found for key in form)), None)
     if form is None or _OURS.search(line):
         return None
+    if "file" in found:
+        return {key: found[key] for key in ("file", "frame", "id", "confidence", "label", *form) if key in found}
     if "frame" not in found and (0 in found.values() or _TELEMETRY.search(line)):
         return None
     return {"frame": 0} | {key: found[key] for key in ("frame", "id", "confidence", "label", *form) if key in found}
@@ -157,9 +160,14 @@ def _is_ground_truth(rows: list[list[str]], columns: Columns) -> bool:
 def _box(path: Path, cells: list[str], columns: Columns, marks: Marks) -> Box:
     """An id or a confidence of -1 is none. Raises ValueError."""
     texts = {key: cells[at] if at < len(cells) else "" for key, at in columns.items()}
-    label = texts.pop("label", "")
-    value = {key: number_of(text, marks) for key, text in texts.items() if text or key not in ("id", "confidence")}
-    if not is_whole(value["frame"]) or value["frame"] < 0 or not is_whole(value.get("id", 0.0)):
+    label, name = texts.pop("label", ""), texts.pop("file", None)
+    if name == "":
+        raise ValueError("it names no picture")
+    if name and name.isdigit() and "frame" not in texts:  # a column `image` may count the frames
+        texts["frame"], name = name, None
+    optional = ("id", "confidence", "frame") if name else ("id", "confidence")
+    value = {key: number_of(text, marks) for key, text in texts.items() if text or key not in optional}
+    if not is_whole(frame := value.get("frame", 0.0)) or frame < 0 or not is_whole(value.get("id", 0.0)):
         raise ValueError("its frame and its id must be whole numbers, and the frame 0 or more")
     if "middle_x" in value:
         left, top = value["middle_x"] - value["width"] / 2, value["middle_y"] - value["height"] / 2
@@ -175,4 +183,4 @@ def _box(path: Path, cells: list[str], columns: Columns, marks: Marks) -> Box:
         fields["confidence"] = value["confidence"]
     if value.get("id", -1) >= 0:
         fields["id"] = int(value["id"])
-    return Box(path, None, int(value["frame"]), fields)
+    return Box(path, name, int(frame) if "frame" in value else None, fields)
