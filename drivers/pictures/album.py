@@ -8,7 +8,7 @@ from typing import TypeAlias
 from drivers.decoders.base import Settings
 from drivers.extras import MissingExtra
 from drivers.pictures.card import Tally
-from drivers.pictures.film import PROXIES, Film, fingerprint_of_file
+from drivers.pictures.film import PROXIES, Film, fingerprint_of_file, subtitles_beside
 from drivers.pictures.names import DETECTORS_FOLDER, Names, is_a_video, parts_of, stem_of
 from drivers.pictures.photo import Photo, Untagged, read_photo
 from drivers.pictures.roll import moments
@@ -96,7 +96,11 @@ class Album:
 
     def add_undated_film(self, path: Path) -> None:
         """One with no telemetry. A detector's copy, with its boxes drawn in, leaves its name to the original."""
-        cause = "it is an MP4 video, which needs its .SRT beside it"
+        cause = (
+            "its .SRT is empty or damaged"
+            if subtitles_beside(path)
+            else "it is an MP4 video, which needs its .SRT beside it"
+        )
         if DETECTORS_FOLDER.fullmatch(path.parent.name):
             self.left_out.add(cause, path.name)
         else:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from drivers.decoders.base import Settings
-from drivers.decoders.srt import SrtDecoder
+from drivers.decoders.srt import CUE, SrtDecoder
 from drivers.logfile import LogFile
 from drivers.messages import Problem
 from drivers.pictures.subtitles import embedded_subtitles
@@ -55,10 +55,14 @@ def fingerprint_of_file(path: Path) -> str:
         return hashlib.sha256(b"%d" % size + head + file.read()).hexdigest()[:12]
 
 
+def subtitles_beside(video: Path) -> Path | None:
+    return next((path for suffix in (".SRT", ".srt") if (path := video.with_suffix(suffix)).is_file()), None)
+
+
 def subtitles_of(video: Path) -> LogFile | None:
     """Beside it, or else within it. Raises ValueError if it cannot be read, and UnreadableLog if they cannot."""
-    if beside := next((path for suffix in (".SRT", ".srt") if (path := video.with_suffix(suffix)).is_file()), None):
-        return LogFile(beside, "srt")
+    if (beside := subtitles_beside(video)) and CUE.search((file := LogFile(beside, "srt")).head):
+        return file
     within = embedded_subtitles(video)
     return LogFile(video, "srt", contents={video: gzip.compress(within, 1)}) if within else None
 

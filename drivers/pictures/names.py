@@ -86,6 +86,9 @@ class Names(Generic[P]):
         """By a folder and a stem: all that lie anywhere under it, and directly within it. "" is any stem."""
         self._rivals = dict[tuple[tuple[str, ...], tuple[str, ...]], list[Path]]()
 
+    def __bool__(self) -> bool:
+        return bool(self._within)
+
     def add(self, path: Path, picture: P | str) -> None:
         """One that cannot be used still owns its name."""
         entry, stem = _Entry(folder := parts_of(path.parent), path, picture), stem_of(path.name)

@@ -62,7 +62,7 @@ class Owners:
                 owners[key] = Refused(cause := "it names a video, and no frame of it", cause)
             elif isinstance(found, Photo):
                 owners[key] = Owned(found)
-            elif found and not (found.unknown and self._album.films and (name is None or split_number(name))):
+            elif found and not (found.unknown and self._album.film_names and (name is None or split_number(name))):
                 owners[key] = found
             elif name is None:
                 numbered[path, "", "counted" if found else "mot"][key] = number or 0

@@ -388,3 +388,9 @@ def test_a_table_of_boxes_is_held_to_the_pictures_that_it_names(tmp_path):
     assert ("no video 'DJI_0002.MP4'" in refused[0], "no frame" in refused[1]) == (True, True)
     write(tmp_path / "a.csv", "filename,width,height,class,xmin,ymin,xmax,ymax\nDJI_0001.JPG,64,48,dog,30,21,33,23.5\n")
     assert answers(tmp_path) == ([(200, 0)], [])
+
+
+def test_a_video_whose_subtitles_are_empty_is_left_out_for_that(card):
+    write(record(card / "DCIM/DJI_0002.MP4", 90, 0).with_suffix(".SRT"), "")
+    write(card / "labels/DJI_0002_3.txt")
+    assert ["its .SRT is empty or damaged" in each for each in answers(card)[1]] == [True]
