@@ -8,7 +8,7 @@ from typing import TypeAlias
 from drivers.decoders.base import Settings
 from drivers.extras import MissingExtra
 from drivers.pictures.card import Tally
-from drivers.pictures.film import PROXIES, Film, fingerprint_of_file, subtitles_beside
+from drivers.pictures.film import PROXIES, Film, fingerprint_of_file, fits_its_subtitles, subtitles_beside
 from drivers.pictures.names import DETECTORS_FOLDER, Names, is_a_video, parts_of, stem_of
 from drivers.pictures.photo import Photo, Untagged, read_photo
 from drivers.pictures.roll import moments
@@ -19,6 +19,10 @@ Picture: TypeAlias = Photo | Film
 NO_TIME = "it has no date and time, so it is given one in January 1970"
 _UNDATED_STEP_S = 60.0  # far enough apart for nothing to be interpolated between two
 _COPY, _RAW = "it is a copy of another", "it is the raw file of a JPEG beside it, which is used"
+_MISFIT = (
+    "its .SRT is of another length, so one was cut or they are not a pair; "
+    "unless both begin at the same instant, its places are wrong"
+)
 _PROXY = "it is the small copy of a video beside it, which is used"
 
 
@@ -82,6 +86,8 @@ class Album:
         """None if it cannot be read. `quietly` is for a log, which need have no pictures."""
         try:
             film, fingerprint = Film(path, Video(path), log), fingerprint_of_file(path)
+            if not (quietly or fits_its_subtitles(path)):
+                self.lacking.add(_MISFIT, path.name)
         except (ValueError, OSError, MissingExtra) as error:
             self.film_names.add(path, str(error)) if quietly else self._leave_out(self.film_names, path, error)
             return None

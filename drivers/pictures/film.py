@@ -10,10 +10,12 @@ from drivers.decoders.srt import CUE, SrtDecoder
 from drivers.logfile import LogFile
 from drivers.messages import Problem
 from drivers.pictures.subtitles import embedded_subtitles
-from drivers.pictures.video import Video
+from drivers.pictures.video import Video, opened
 
 PROXIES = (".lrf", ".lrv")
 """DJI's and GoPro's small copies of a video."""
+_TAIL_BYTES = 16_384
+_MISFIT_S = 3.0  # some aircraft write a cue only once a second, and none for the last
 _LENSES = {"W": "wide", "V": "wide", "Z": "zoom", "T": "thermal", "S": "screen"}
 
 
@@ -65,6 +67,22 @@ def subtitles_of(video: Path) -> LogFile | None:
         return file
     within = embedded_subtitles(video)
     return LogFile(video, "srt", contents={video: gzip.compress(within, 1)}) if within else None
+
+
+def fits_its_subtitles(video: Path) -> bool:
+    """Whether those beside it end when it does. Neither file is read through. Raises OSError or ValueError."""
+    if not (beside := subtitles_beside(video)):
+        return True
+    with beside.open("rb") as file:
+        file.seek(max(beside.stat().st_size - _TAIL_BYTES, 0))
+        cues = CUE.findall(file.read().replace(b"\0", b""))  # the zeros of UTF-16
+    with opened(str(video)) as container:
+        stream = container.streams.video[0]
+        length_s = float((stream.duration or 0) * stream.time_base)
+    if not (cues and length_s):
+        return True
+    hours, minutes, seconds, ms = map(int, cues[-1])
+    return abs(3600 * hours + 60 * minutes + seconds + ms / 1000 - length_s) <= _MISFIT_S
 
 
 def start_of_subtitles(subtitles: LogFile, settings: Settings) -> float:

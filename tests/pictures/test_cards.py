@@ -394,3 +394,10 @@ def test_a_video_whose_subtitles_are_empty_is_left_out_for_that(card):
     write(record(card / "DCIM/DJI_0002.MP4", 90, 0).with_suffix(".SRT"), "")
     write(card / "labels/DJI_0002_3.txt")
     assert ["its .SRT is empty or damaged" in each for each in answers(card)[1]] == [True]
+
+
+@pytest.mark.parametrize("frames", [12, 60])
+def test_a_video_that_is_not_as_long_as_its_subtitles_is_warned_of(tmp_path, frames):
+    video = record(tmp_path / "card/DJI_0001.MP4", 0, 0)
+    record(tmp_path / "whole.MP4", 0, 0, frames=frames).with_suffix(".SRT").replace(video.with_suffix(".SRT"))
+    assert any("of another length" in line for line in make_plan([video], None).contents) == (frames == 60)
