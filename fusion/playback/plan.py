@@ -85,7 +85,9 @@ def make_plan(
 
 
 def files_of(config: Config, name: str, origin: Path) -> list[Path]:
-    """Those that a source's url names. Raises ConfigError."""
+    """Those that a source's url names, if it has one. Raises ConfigError."""
+    if not config.source[name].url:
+        return []
     path = Path(parse_address(config.source[name].url).path)
     if not (files := rotation.matching(path)):
         raise ConfigError(f"{origin}: source.{name}.url: there is no file {path}")

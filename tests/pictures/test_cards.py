@@ -401,3 +401,8 @@ def test_a_video_that_is_not_as_long_as_its_subtitles_is_warned_of(tmp_path, fra
     video = record(tmp_path / "card/DJI_0001.MP4", 0, 0)
     record(tmp_path / "whole.MP4", 0, 0, frames=frames).with_suffix(".SRT").replace(video.with_suffix(".SRT"))
     assert any("of another length" in line for line in make_plan([video], None).contents) == (frames == 60)
+
+
+def test_a_config_with_no_url_is_valid(card):
+    write(card / "fusion.toml", "[source.photos]\nutc_offset_h = 2\n[source.boxes]\nframe_stride = 2\n")
+    assert "is valid" in command("check", card, "--listen").stdout
