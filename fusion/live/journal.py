@@ -61,6 +61,8 @@ def read_journal(path: Path, of_fleet: bool = False) -> tuple[list[Lasting], int
     """What is kept, and the number of lines that could not be used. Raises OSError, or ConfigError if too new."""
     kept: dict[str, Lasting] = {}
     bad = 0
+    if not path.stat().st_size:
+        log.warning("%s is empty, so whatever search it held is lost", path, extra={"topic": "journal"})
     with path.open("rb") as file:
         for number, line in enumerate(file, 1):
             try:

@@ -93,3 +93,8 @@ def test_a_file_that_cannot_be_used_is_left_alone_and_named(name, tmp_path):
 
     assert "will not survive a restart" in asyncio.run(run())
     assert path.is_dir() or path.read_bytes() == (tmp_path / "before").read_bytes()
+
+
+def test_a_saved_search_that_is_empty_is_not_passed_over_in_silence(tmp_path, caplog):
+    (path := tmp_path / "a.finds").touch()
+    assert (kept(path), "a.finds is empty" in caplog.text) == ([], True)
