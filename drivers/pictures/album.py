@@ -113,8 +113,9 @@ class Album:
             self._leave_out(self.film_names, path, cause)
 
     def add_ruined(self, path: Path, cause: str) -> None:
-        """It keeps its name, or its boxes would go to another picture of that name."""
-        (self.film_names if is_a_video(path.name) else self.photo_names).add(path, cause)
+        """It keeps its name, or its boxes would go to another picture of that name. A detector's copy does not."""
+        if not DETECTORS_FOLDER.fullmatch(path.parent.name):
+            (self.film_names if is_a_video(path.name) else self.photo_names).add(path, cause)
 
     def _add_photo(self, photo: Photo) -> Photo:
         """Gives the one that it is a copy of, or itself."""

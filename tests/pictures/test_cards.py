@@ -406,3 +406,10 @@ def test_a_video_that_is_not_as_long_as_its_subtitles_is_warned_of(tmp_path, fra
 def test_a_config_with_no_url_is_valid(card):
     write(card / "fusion.toml", "[source.photos]\nutc_offset_h = 2\n[source.boxes]\nframe_stride = 2\n")
     assert "is valid" in command("check", card, "--listen").stdout
+
+
+def test_a_detectors_ruined_copy_leaves_its_name_to_the_video(tmp_path):
+    record(tmp_path / "DCIM/DJI_0001.MP4", 0, 0)
+    write(tmp_path / "runs/detect/predict/DJI_0001.avi", "")
+    write(tmp_path / "runs/detect/predict/labels/DJI_0001_9.txt")
+    assert answers(tmp_path) == ([(8, 0)], [])
