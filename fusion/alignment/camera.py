@@ -81,7 +81,9 @@ class CameraState:
         self._recent: deque[Sample] = deque(maxlen=64)
         self._clock: GimbalClock | None = None
         self._clock_of = (0, 0, 0, 0)
-        self._angles, self._zooms = Choice[Gimbal](lambda _: 1.0), Zooms(config.timing, rig.widest is not None)
+        own = (rig.name, None) if len(config.camera) <= 1 else (rig.name,)
+        zooms = any(source.lens == "zoom" and source.camera in own for source in config.source.values())
+        self._angles, self._zooms = Choice[Gimbal](lambda _: 1.0), Zooms(config.timing, rig.widest is not None, zooms)
         self._kind = Holding if config.site else Series
         self._joints: dict[str, Series[float]] = {
             name: self._kind(config.timing, lambda *pair: turns.movement(pair), _joint_difference)

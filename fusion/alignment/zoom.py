@@ -15,6 +15,11 @@ _STOPPED = Gimbal(
     None,
     why_no_fov='the camera has stopped reporting its field of view; check its source, or set lens = "fixed" on it',
 )
+_UNHEARD = Gimbal(
+    None,
+    None,
+    why_no_fov='the camera has not reported its field of view; check its source, or set lens = "fixed" on it',
+)
 
 
 class Zooms:
@@ -23,9 +28,9 @@ class Zooms:
     One of a `fixed_fov` counts only where the camera itself says nothing better.
     """
 
-    def __init__(self, timing: Timing, has_lens: bool) -> None:
+    def __init__(self, timing: Timing, has_lens: bool, zooms: bool = False) -> None:
         self._real, self._fixed = (Series[Gimbal](timing, far_ahead_s=HISTORY_S) for _ in range(2))
-        self._has_lens = has_lens
+        self._has_lens, self._unheard = has_lens, _UNHEARD if zooms else None
 
     def extend(self, entries: Sequence[tuple[float, str, Gimbal]]) -> None:
         real: list[tuple[float, str, Gimbal]] = []
@@ -39,7 +44,7 @@ class Zooms:
     def at(self, time: float) -> Gimbal | None:
         real = _held(self._real, time)
         if not self._fixed.times:
-            return real
+            return real or self._unheard
         fixed = _held(self._fixed, time)
         if real and real.zoom_ratio and not (real.hfov_deg or self._has_lens) and fixed and fixed.hfov_deg:
             hfov_deg, vfov_deg = (
@@ -47,7 +52,7 @@ class Zooms:
                 for fov in (fixed.hfov_deg, fixed.vfov_deg)
             )
             return Gimbal(None, None, hfov_deg=hfov_deg, vfov_deg=vfov_deg)
-        return real or (fixed if fixed and _speaks(fixed) else None)
+        return real or (self._unheard if fixed is None else fixed if _speaks(fixed) else None)
 
 
 def _speaks(message: Gimbal) -> bool:

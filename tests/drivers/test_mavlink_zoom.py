@@ -121,6 +121,21 @@ def test_a_camera_that_was_never_asked_is_named_and_the_setting_makes_it_strict(
     assert field_after([BEAT, view(20)], lens="zoom") == 20
 
 
+def test_a_zoom_lens_whose_source_has_sent_nothing_is_not_taken_to_be_wide():
+    def answer(bench, at):
+        bench.send("position", at, lat_deg=47, lon_deg=8, hae_m=1000)
+        bench.send("attitude", at, yaw_deg=0, pitch_deg=0, roll_deg=0)
+        bench.send("gimbal", at, az_deg=0, el_deg=0)
+        bench.sight(at, x_px=1920.5)
+        return bench.answers()[-1]
+
+    assert isinstance(answer(bench_of(), 0), Fix)
+    bench = bench_of(lens="zoom")
+    assert answer(bench, 0).reason == "no_fov"
+    bench.raw("mavlink", view(20), at=0.5)
+    assert round(2 * answer(bench, 1).azimuth_deg) == 20
+
+
 def test_the_cameras_own_word_beats_the_autopilots_parameter():
     assert field_after([view(60, 1), view(20), view(60, 1)]) == 20
 
