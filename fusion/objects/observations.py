@@ -31,6 +31,7 @@ SIZE_M = 0.3
 """A find is an object and not a point: one sigma of the picked part about its middle, as for a person."""
 _PICKED_SHARE = 0.002  # of the range; another pass may pick a part that is a few pixels off, however far it is
 _ARC_SIGMAS2 = 9.0  # what lies further off is no error of angle
+_WORST_TILT_RAD = 0.05  # more error in height than this makes is a barometer's, and bends nothing
 _ANY_HEIGHT_M = 100.0
 _UNIT = np.eye(3)
 
@@ -227,7 +228,8 @@ def separation(a: Fit, b: Fit, estimate: Estimate) -> tuple[Array, Array]:
     shared = _drift_blocks(a.times, a.drifts, b.times, b.drifts, np.minimum(a.lasts_s, b.lasts_s), a.lasting_share)
     common = shared.sum(axis=(0, 1)) + a.ground[:, None] * b.ground
     covariance = a.bare + b.bare - common - common.T + by_constants @ estimate.covariance @ by_constants.T
-    own_m2 = covariance.trace()
+    upright_m2 = a.origin @ covariance @ a.origin / a.origin.dot(a.origin)
+    own_m2 = covariance.trace() - max(upright_m2 - (_WORST_TILT_RAD * max(a.range_m, b.range_m)) ** 2, 0.0)
     if a.ground.any() and b.ground.any():  # both were put on the ground, so their heights say nothing more
         covariance += a.origin[:, None] * (a.origin * (_ANY_HEIGHT_M**2 / a.origin.dot(a.origin)))
     range_m = min(a.range_m, b.range_m)
