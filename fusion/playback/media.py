@@ -14,7 +14,7 @@ from drivers.decoders import make_decoder
 from drivers.decoders.base import Settings
 from drivers.extras import MissingExtra
 from drivers.logfile import LogFile, UnreadableLog
-from drivers.messages import Event, Message, Observation, Position, Problem, Range
+from drivers.messages import Attitude, Event, Gimbal, Message, Observation, Position, Problem, Range
 from drivers.pictures.aircraft import Aircraft, Series, Waypoint, aircraft_of, series_of, waypoint_of
 from drivers.pictures.album import Album, Picture
 from drivers.pictures.card import Card
@@ -50,7 +50,8 @@ class Share:
     pictures: list[Picture] = field(default_factory=list)
     datings: dict[str, Dating] = field(default_factory=dict)
     has_other_logs: bool = False
-    """They may give what a photo lacks."""
+    has_navigation: bool = False
+    """In those logs. It may give what a photo lacks."""
 
 
 class Media:
@@ -149,6 +150,9 @@ class Media:
             shares.append(share := Share(aircraft, replace(config, platform=platform)))
             share.logs = {name: logs[name] for each in aircraft.series for name in each.logs}
             share.has_other_logs = any(name in plain for name in share.logs)
+            share.has_navigation = any(
+                _has_navigation(*pair) for name, pair in share.logs.items() if name in plain and self.album.photos
+            )
             share.pictures += [photo for each in aircraft.series for photo in each.photos]
             share.pictures += [
                 f for f in self.album.films if f.log in share.logs or (not f.log and share.has_other_logs)
@@ -165,7 +169,7 @@ class Media:
         rows, swept = list[Message](), unaimed(photos)
         for photo in photos:
             rows.append(replace(photo.position, time=photo.time))
-            for message in photo.messages() if photo.angles_deg or share.has_other_logs else ():
+            for message in photo.messages() if photo.angles_deg or share.has_navigation else ():
                 rows.append(replace(message, unaimed=photo in swept) if isinstance(message, Range) else message)
         share.logs[PHOTOS] = source, Derived([photo.path for photo in photos], rows)
 
@@ -179,11 +183,12 @@ class Media:
             for row in owners.of_boxes([row for row in read if isinstance(row, Box)], source):
                 if isinstance(row, Problem):
                     rows[shares[0]].append(row)
+                elif isinstance(seen := self._dated(Observation(0, 0), row[0]), Problem):
+                    rows[self._shares[row[0].picture]].append(seen)
                 else:
-                    seen = self._dated(Observation(0, 0), row[0])
                     where = {"time": seen.time, "camera": seen.camera, "file": row[0].picture.path.name[-256:]}
                     row[1].update(where, frame=row[0].frame)
-                    rows[self._shares[row[0].picture]].append(seen if isinstance(seen, Problem) else row[1])
+                    rows[self._shares[row[0].picture]].append(row[1])
             for share, own in rows.items():
                 own.sort(key=lambda row: -1.0 if isinstance(row, Problem) else row["time"])
                 if own:
@@ -223,7 +228,7 @@ class Media:
     def _dated(self, seen: Observation, owned: Owned) -> Any:
         """An Observation, or a Problem: what a photo lacks must not be interpolated from its neighbours."""
         photo = owned.picture
-        if isinstance(photo, Photo) and not self._shares[photo].has_other_logs:
+        if isinstance(photo, Photo) and not self._shares[photo].has_navigation:
             flat = photo.position.hae_m is photo.position.msl_m is None
             if flat or not photo.angles_deg:
                 cause = f"its photo cannot place it: {'; '.join(photo.lacks)}"
@@ -276,6 +281,16 @@ def _observations(source: Source, file: LogFile) -> Iterator[Observation]:
 
 def _has_only_observations(source: Source, file: LogFile) -> bool:
     return all(isinstance(event, Observation | Problem) for event in _events(source, file))
+
+
+def _has_navigation(source: Source, file: LogFile) -> bool:
+    """Not so a table of waypoints, which has no times."""
+    timed = file.format.stamps or file.format.protocol not in ("json", "csv")
+    found = any(
+        isinstance(e, Position | Attitude | Gimbal) and (timed or e.time is not None) for e in _events(source, file)
+    )
+    file.position = 0
+    return found
 
 
 def _path_of(source: Source, file: LogFile) -> Iterator[Waypoint]:

@@ -413,3 +413,13 @@ def test_a_detectors_ruined_copy_leaves_its_name_to_the_video(tmp_path):
     write(tmp_path / "runs/detect/predict/DJI_0001.avi", "")
     write(tmp_path / "runs/detect/predict/labels/DJI_0001_9.txt")
     assert answers(tmp_path) == ([(8, 0)], [])
+
+
+@pytest.mark.parametrize("stray", ["", "lat_deg,lon_deg\n47,11\n"])
+def test_a_box_on_a_photo_with_no_angles_is_refused_whatever_table_lies_beside_it(tmp_path, stray):
+    for number in range(3):
+        shoot(tmp_path / f"{number}.JPG", number, 10 * number, GimbalPitchDegree=0 if number == 1 else -90)
+    write(tmp_path / "labels/1.txt")
+    write(tmp_path / "waypoints.csv", stray)
+    places, refusals = answers(tmp_path)
+    assert (places, ["0, 0, 0" in each for each in refusals]) == ([], [True])
