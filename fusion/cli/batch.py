@@ -46,6 +46,7 @@ def batch(
             counts[outcome.status] += 1
             rejected = f", {outcome.rejected} rejected" if outcome.rejected else ""
             facts = [f"{outcome.fixes} fixes, {outcome.finds} finds{rejected}"] * (outcome.status != "failed")
+            facts += [f"{outcome.candidates} candidates, which fusion replay shows"] * bool(outcome.candidates)
             facts += outcome.error.splitlines()
             say([f"{number}/{len(jobs)} {outcome.drive}: {outcome.status}, {'; '.join(facts)}"])
     partial = f", partial {counts['partial']}" if counts["partial"] else ""

@@ -23,7 +23,7 @@ from fusion.playback.drafts import Draft, Unwritable
 from fusion.playback.plan import Plan, make_plan
 from fusion.playback.replay import Replay
 from fusion.playback.unread import skipped_logs, unread_logs
-from fusion.results import Find, Fix, Rejected, Removed, Track
+from fusion.results import Candidate, Find, Fix, Rejected, Removed, Track
 
 _MOST_WARNINGS = 20
 _REVISION = 3
@@ -47,6 +47,7 @@ class Outcome:
     rejected: int = 0
     seconds: float = 0.0
     inputs: str = ""
+    candidates: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,7 +123,7 @@ class Job:
                 if isinstance(result, Fix | Track):
                     tables[type(result)].add(result)
             summary.count(result for result in results if isinstance(result, Fix | Rejected))
-            search.add(result for result in results if isinstance(result, Find | Removed))
+            search.add(result for result in results if isinstance(result, Find | Removed | Candidate))
         for find in search.finds(dismissed=True):
             tables[Find].add(find)
         for table in tables.values():
@@ -132,6 +133,7 @@ class Job:
         if outcome.rejected > outcome.fixes:
             ((reason, count),) = summary.rejections.most_common(1)
             outcome.warnings = f"most sightings were rejected, {count} as {reason}: {summary.examples[reason]}"
+        outcome.candidates = search.candidate_count
         outcome.error = "\n".join(unread_logs(self.path, replay) or _unread_sightings(summary))
         outcome.status = "partial" if outcome.error else "done"
         return drafts

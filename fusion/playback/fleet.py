@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from fusion.fleet.picture import FLUSH_S, Fleet
 from fusion.playback.replay import Replay
-from fusion.results import FLEET, Find, Fix, Footprint, Lasting, Platform, Result, Track
+from fusion.results import FLEET, Candidate, Find, Fix, Footprint, Lasting, Platform, Result, Track
 from fusion.search.author import Author
 
 
@@ -29,7 +29,10 @@ def fuse(arrivals: Iterable[tuple[float, Result]], run_id: str = "") -> Iterator
             yield fleet.flush(arrival)
             flushed = arrival
             fleet.log_faults()
-        fleet.put(message, arrival)
+        if isinstance(message, Candidate):
+            yield [message]
+        else:
+            fleet.put(message, arrival)
     yield fleet.flush(arrival) + fleet.flush(arrival, last=True)
 
 

@@ -125,3 +125,20 @@ def test_each_lens_of_one_shot_has_searched_its_ground(tmp_path):
     results = list(fusion.replay(tmp_path))
     assert {each.camera for each in only(fusion.Footprint, results) if each.outline} == {"wide", "zoom", "thermal"}
     assert all(tile.assumed_ground for tile in only(Searched, results))
+
+
+@pytest.mark.parametrize("apart_m", [150, 300, 450])
+def test_a_barometers_doubt_does_not_join_two_people(tmp_path, apart_m):
+    for number in range(2):
+        shoot(tmp_path / f"{number}.jpg", 2000 * number, apart_m * number, size=(640, 480), AltitudeType=None)
+    clicks(tmp_path / "c.jsonl", dict(file="0.jpg"), dict(file="1.jpg"))
+    finds = {find.find_id: find for find in only(Find, fusion.replay(tmp_path))}
+    assert [offsets(find) for find in finds.values() if find.state != "merged"] == [(0, 0), (apart_m, 0)]
+
+
+@pytest.mark.slow
+def test_a_fleet_and_a_batch_tell_of_candidates(tmp_path):
+    shoot(tmp_path / "card/1.jpg", 0, 0)
+    write(tmp_path / "card/labels/1.txt")
+    assert "Candidates     1," in command("fleet", tmp_path / "card").stdout
+    assert "1 candidates" in command("batch", tmp_path / "card", "--out", tmp_path / "out").stdout
