@@ -49,6 +49,8 @@ def run(
 
     config = _checked(path)
     if files := [name for name, source in config.source.items() if parse_address(source.url).scheme == "file"]:
+        if not config.source[files[0]].url:
+            raise ConfigError(f"{path}: source.{files[0]} has no url, so it is only for fusion replay; leave it out")
         raise ConfigError(
             f"{path}: source.{files[0]}.url is a file; use fusion replay, or give a link such as tcp://HOST:PORT"
         )
@@ -177,7 +179,9 @@ def check(
     open_ground(config)
     files = {n: files_of(config, n, path) for n, s in config.source.items() if parse_address(s.url).scheme == "file"}
     if files and len(files) < len(config.source):
-        raise ConfigError(f"{path}: source.{next(iter(files))}.url is a file and others are links; use one kind")
+        raise ConfigError(
+            f"{path}: source.{next(iter(files))}.url is a file or missing, and others are links; use one kind"
+        )
     broker = ", ".join(redact(each.url) for each in config.brokers().values()) or "none"
     sources, cameras = ", ".join(config.source) or "none", ", ".join(config.camera) or "none"
     say([f"{path} is valid. Sources: {sources}. Cameras: {cameras}. Broker: {broker}."])

@@ -11,6 +11,7 @@ from pathlib import Path
 import msgspec
 
 from drivers.logfile import UnreadableLog
+from drivers.pictures.derived import Derived
 from drivers.sniff import describe, sniff
 from fusion.alignment.intake import Entry, Intake
 from fusion.config import Config
@@ -216,6 +217,8 @@ def _digest(config: Config, *contents: bytes) -> str:
 
 def _why_empty(reader: Reader) -> str:
     intake = reader.intake
+    if isinstance(reader.log, Derived):
+        return f"{reader.log.path}: nothing usable; {intake.tally.last_problem or 'it has no boxes'}"
     if intake.tally.unused and not intake.decoder.kinds:
         why = intake.protocol
     elif intake.decoder.kinds:
