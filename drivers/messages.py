@@ -152,6 +152,15 @@ class Range(_Message, frozen=True):
     """Nobody chose the spot, as in a mapping flight. It gives a fix, and no find."""
 
 
+class Ties(Struct, frozen=True, gc=False):
+    """Corners of the ground in one frame of a video: each one's id, and its pixel in an image of `size_px`."""
+
+    time: float
+    camera: str | None
+    size_px: tuple[int, int]
+    points: list[tuple[int, float, float]]
+
+
 class ClockReading(Struct, frozen=True, gc=False):
     """A device's UTC, sent apart from any measurement."""
 

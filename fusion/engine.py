@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from drivers.messages import LATEST_TIME_S, Message
+from drivers.messages import LATEST_TIME_S, Message, Ties
 from fusion.adjustment.adjuster import Adjuster
 from fusion.adjustment.learned import Learned, Moment
 from fusion.alignment.aligner import Aligner, Batches
 from fusion.alignment.intake import Entry
 from fusion.alignment.sensors import Sensors
 from fusion.alignment.takeoffs import Takeoffs
-from fusion.alignment.waiting import Epoch, Frame
+from fusion.alignment.waiting import Aligned, Epoch, Frame, TiedFrame
 from fusion.config.schema import Config
 from fusion.geodesy.algebra import Vec
 from fusion.geodesy.evaluate import Array
@@ -83,12 +83,13 @@ class Engine:
         self.adjuster = Adjuster(config, self.aligner.sensors, self.ground)
         self._author = Author(config.platform.id, config.platform.callsign, run_id)
         self._listing = Listing(self._author, config.limits.finds, self.adjuster.estimate.of_constants, Scorer())
-        self.finder = Finder(config, self._listing, self.tracker)
+        self.finder = Finder(config, self._listing, self.tracker, self.adjuster.vision_at)
         self.mapper = CoverageMapper(config, self.ground, self._glance)
         self.clock, self.intakes = self.aligner.clock, self.aligner.intakes
         self.rejections: Counter[str] = Counter()
         self.seq, self._time, self._burst_ends = 0, 0.0, math.inf
         self._parts: dict[tuple[str, float], list[Detection]] = {}
+        self._tied: dict[tuple[str, float], Pose] = {}
         self._estimate = Estimate([], np.zeros(0), np.zeros((0, 0)))
         self._adopt(self.adjuster.estimate)
 
@@ -128,6 +129,10 @@ class Engine:
     def recall(self, learned: Learned) -> None:
         """Before any input: begin with what an earlier run learned of the sensors."""
         self.adjuster.carryover.recall(learned)
+
+    def tie(self, poses: Iterable[Pose]) -> None:
+        """Before any input: these take the place of their photos' tags."""
+        self._tied = {(pose.rig.name, pose.time): pose for pose in poses}
 
     def take_longest_wait_s(self) -> float | None:
         """Of a sighting for its pose, since the last call."""
@@ -173,7 +178,7 @@ class Engine:
         return self._numbered(step).results
 
     def corrected(self, pose: Pose) -> Pose:
-        return correct(pose, self._estimate)
+        return correct(self._tied.get((pose.rig.name, pose.time), pose) if self._tied else pose, self._estimate)
 
     def advance(self, now: float) -> list[Result]:
         """Live: let time pass. It need be called only at `next_deadline`."""
@@ -195,13 +200,16 @@ class Engine:
         """Answer all that waits, and end every track."""
         return results_of(self.closing())
 
-    # The same five, step by step. Until the next step is asked for, the tracks stand as they are.
+    # The same step by step, and tie points. Until the next step is asked for, the tracks stand as they are.
 
     def feeding(self, arrival: float, source: str, data: bytes, datagram: bool | None) -> Iterator[Step]:
         return self.steps(self.aligner.feed(arrival, source, data, datagram))
 
     def putting(self, arrival: float, source: str, messages: Sequence[Message]) -> Iterator[Step]:
         return self.steps(self.aligner.put(arrival, source, messages))
+
+    def tying(self, arrival: float, ties: Ties) -> Iterator[Step]:
+        return self.steps(self.aligner.put_ties(arrival, ties))
 
     def advancing(self, now: float) -> Iterator[Step]:
         return self.steps(self.aligner.advance(now))
@@ -274,9 +282,11 @@ class Engine:
             for item in batch:
                 if isinstance(item, Frame):
                     yield self._numbered(self._find(self._track(next(in_turn))))
-                else:
+                elif not isinstance(item, TiedFrame):
                     yield self._numbered(self._epoch(item) if isinstance(item, Epoch) else Step([item]))
             sighted = [(pose, detections) for _, pose, _, detections in reversed(located) if pose and detections]
+            if any(type(item) is TiedFrame for item in batch) or self.adjuster.has_ties:
+                self._take_ties(batch)
             if due := [each for each in sighted if self.adjuster.is_due(each[0])]:
                 pose, detections = min(due, key=lambda each: self.adjuster.last_asked(each[0]))
                 self.adjuster.add(pose, detections, self.tracker.followed(pose), self.finder.find_of)
@@ -302,7 +312,18 @@ class Engine:
     def pose_at(self, camera: str, time: float) -> Pose | None:
         """Corrected, if the samples at hand cover that instant."""
         pose = self.aligner.sensors.pose_or_none(camera, time)
-        return pose and correct(pose, self._estimate)
+        return pose and self.corrected(pose)
+
+    def _take_ties(self, batch: Sequence[Aligned]) -> None:
+        for frame in (item for item in batch if isinstance(item, Frame)):
+            self.adjuster.corners.see(frame.pose, (*frame.ranged, *frame.unranged))
+        for pose, ties in (item for item in reversed(batch) if isinstance(item, TiedFrame)):
+            self.adjuster.attend(pose.time)
+            self._adopt(self.adjuster.estimate_for(pose))
+            self.adjuster.add_ties(pose, ties)
+            for locator in self.locators.values():
+                locator.tied_ground = self.adjuster.tied_ground
+            self._adopt(self.adjuster.estimate)
 
     def _examined(self, frames: list[Frame]) -> list[Step]:
         """Located; and once more if they show that a sensor has gone wrong, so that nothing takes them as they were."""
@@ -320,10 +341,10 @@ class Engine:
         return located
 
     def _locate(self, frame: Frame) -> Step:
-        pose, locator = correct(frame.pose, self._estimate), self.locators[frame.pose.rig.name]
+        pose, locator = self.corrected(frame.pose), self.locators[frame.pose.rig.name]
         located = [locator.locate_alone(pose, sighting) for sighting in frame.ranged]
         if frame.unranged:
-            shot = frame.shot and frame.shot._replace(pose=correct(frame.shot.pose, self._estimate))
+            shot = frame.shot and frame.shot._replace(pose=self.corrected(frame.shot.pose))
             located += locator.locate_together(pose, frame.unranged, shot)
         detections = self._parts.pop((pose.rig.name, pose.time), [])
         detections += [each.detection for each in located if each.detection]
@@ -382,7 +403,7 @@ class Engine:
 
     def _glance(self, camera: str, time: float) -> Pose | None:
         pose = self.aligner.sensors.cameras[camera].glance(time)
-        return pose and correct(pose, self._estimate)
+        return pose and self.corrected(pose)
 
     def _move_on(self) -> None:
         self.finder.begin_anew()

@@ -152,7 +152,8 @@ class Find(_Published, kw_only=True):
     `callsign` is for the radio, and `number` counts one platform's finds. `beside` are the numbers of near finds that
     were seen in one frame with it. `name`, `note` and `verdict` sum up its `words`, and `conflicts` are those of the
     three on which people disagree. `replaced` are the ids of words that no longer count. A fleet's find says which
-    vehicles it was `seen_by`, and its `parts` are their finds, as PLATFORM/FIND_ID.
+    vehicles it was `seen_by`, and its `parts` are their finds, as PLATFORM/FIND_ID. `vision` says what the pictures
+    themselves did for its place, if anything.
     """
 
     find_id: str
@@ -187,6 +188,7 @@ class Find(_Published, kw_only=True):
     words: tuple[Word, ...] = ()
     replaced: tuple[WordId, ...] = ()
     conflicts: tuple[Field, ...] = ()
+    vision: str = ""
 
 
 class Candidate(_Published, kw_only=True):
@@ -368,7 +370,8 @@ class Adjustment(Struct, kw_only=True):
 
     `doubt` runs from 0, where they are trusted, to 1, where they are not used. `scatter` is their sightings'
     noise as a multiple of what the configured errors explain, and at least 1. `faults` are the sensors that have
-    gone wrong in this run, and the text of each is among the `warnings` too.
+    gone wrong in this run, and the text of each is among the `warnings` too. `tie_points` counts the corners of a
+    video that are in use, and `vision` says in words what they corrected.
     """
 
     anchors: int
@@ -377,6 +380,8 @@ class Adjustment(Struct, kw_only=True):
     corrections: dict[str, Correction]
     warnings: list[str]
     faults: list[SensorFault] = []
+    tie_points: int = 0
+    vision: str = ""
 
 
 class Health(_Published, kw_only=True):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fusion.adjustment.keyframes import Keyframe, Landmark
+from fusion.adjustment.keyframes import Keyframe, Landmark, set_errors
 from fusion.adjustment.modes import MODES, SLOTS_OF, FaultMode, least_fault
 from fusion.adjustment.solver import Held, Problem
 from fusion.geodesy.evaluate import Array
@@ -40,12 +40,17 @@ _SIGMAS = np.array([[mode.sigmas.get(slot, 0.0) * (ramp == mode.ramp) for ramp, 
 
 
 class Diagnosis(NamedTuple):
-    """`rivals` are the other sensors that would explain it nearly as well."""
+    """`rivals` are the other sensors that would explain it nearly as well.
+
+    `errors` are the keyframes' under it, and `tied` says that tie points then fit across its onset.
+    """
 
     mode: FaultMode
     changes: list[Change]
     log_odds: float
     rivals: tuple[Sensor, ...] = ()
+    errors: Sequence[Array] = ()
+    tied: bool = False
 
 
 class Suspicion(NamedTuple):
@@ -161,14 +166,22 @@ class Diagnostician:
         return Diagnosis(mode, changes, float(self._gains[number, place]) + self._prior_log_odds(mode))
 
     def _settled(self, found: Diagnosis, trial: Trial) -> tuple[Diagnosis, Held]:
-        """A large fault is far from linear, so each mode is judged where it has converged."""
-        changes = found.changes
+        """A large fault is far from linear, so each mode is judged where it has converged.
+
+        Ties draw a fault into the keyframes' own errors until it is named, so those must give it up again.
+        """
+        changes, keyframes = found.changes, self._problem.keyframes
+        before = errors = [keyframe.error for keyframe in keyframes]
         for _ in range(_PASSES):
             held = (problem := trial(changes)).held()
             sizes = held.unknowns[problem.size - len(changes) : problem.size].tolist()
             changes = [change._replace(size=size) for change, size in zip(changes, sizes, strict=True)]
+            if problem.equations.bundle:
+                set_errors(keyframes, errors := list(problem.errors(held)))
+        set_errors(keyframes, before)
+        tied = problem.equations.are_tied_across(changes[0].onset)
         log_odds = held.log_evidence - self._held.log_evidence + self._prior_log_odds(found.mode)
-        return Diagnosis(found.mode, changes, log_odds), held
+        return Diagnosis(found.mode, changes, log_odds, (), errors, tied), held
 
     def _is_large(self, found: Diagnosis) -> bool:
         sensor, pose = found.mode.sensor, self._newest.pose
@@ -181,7 +194,7 @@ class Diagnostician:
         """The landmarks that were seen on both sides of the onset, each with the design of its place."""
         after, problem = self._times >= found.changes[0].onset, self._problem
         places = problem.equations.design[:, problem.size : problem.size + 3 * len(problem.landmarks)]
-        designs = places.reshape(len(places), -1, 3).swapaxes(0, 1)
+        designs = places.reshape(len(places), len(problem.landmarks), 3).swapaxes(0, 1)
         both = designs[:, after].any(axis=(1, 2)) & designs[:, ~after].any(axis=(1, 2))
         return [(problem.landmarks[number], designs[number]) for number in np.flatnonzero(both).tolist()]
 
@@ -193,6 +206,8 @@ class Diagnostician:
         """
         witnesses = [a for a, _ in self._witnesses(found) if a.surveyed or a.is_established]
         if any(landmark.surveyed for landmark in witnesses):
+            return True
+        if not found.mode.ramp and found.tied:
             return True
         if not found.mode.ramp:
             return len(witnesses) > 1 or (

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fusion.adjustment.carryover import Carryover
-from fusion.adjustment.findings import warnings_of
+from fusion.adjustment.findings import vision_words, warnings_of
 from fusion.adjustment.hypotheses import Mask
 from fusion.adjustment.integrity import Integrity
 from fusion.adjustment.learned import Moment
@@ -25,6 +25,7 @@ from fusion.geolocation.pose import Pose
 
 log = logging.getLogger("fusion")
 
+_TIED_S = 4.0  # two keyframes have failed to come
 _UNSTATED_S = 30.0  # a figure that a device gives only now and then is not relied on
 
 
@@ -39,6 +40,8 @@ class Estimator:
         self.carryover, self.doubt, self.standing = Carryover(config, priors), 1.0, 0
         self.learned = self.sound.mean, self.sound.covariance
         """Before what is insignificant is held back."""
+        self.tie_points, self.vision = 0, ""
+        """How many the last solution had, and words on what the last that had any corrected."""
         self.warnings, self._logged = dict[str, str](), set[str]()
 
     def prior(self) -> Prior:
@@ -67,18 +70,23 @@ class Estimator:
 
     def has_aged(self, now: Moment) -> bool:
         """What is carried over from the last run ages. Where there are keyframes, the next one takes that up."""
-        if aged := self.carryover.move_to(now) and not self._window.keyframes:
+        if aged := self.carryover.move_to(now) and not self._window.all:
             self.sigmas = np.maximum(self.sigmas, self._priors.learnable(self._unstated))
         return aged
 
     def publish(self, solution: Solution, pose: Pose, movers: int) -> None:
         """The mixture of the solution and of what was known without it, by the doubt that its landmarks stand."""
-        window, integrity, newest = self._window, self._integrity, self._window.keyframes[-1]
+        window, integrity, newest = self._window, self._integrity, self._window.all[-1]
         known, known_covariance = window.remembered(self.sigmas, self._blunder_sigmas)
         doubt = self.doubt = doubt_of(solution, known, known_covariance, self.doubt, movers, integrity.creep_mps > 0)
         since, drift_sigmas, size = self.sound.since, self.sound.drift_sigmas, len(known)
         in_view = newest.pose.time == pose.time and any(sighting.landmark.standing for sighting in newest.sightings)
-        if doubt < UNPROVEN and in_view and any(learnable := self._priors.drift_sigmas(self._unstated, pose)):
+        tied = solution.equations.show_the_ground and pose.time - window.tied[-1].pose.time < _TIED_S
+        if (
+            doubt < UNPROVEN
+            and (in_view or tied)
+            and any(learnable := self._priors.drift_sigmas(self._unstated, pose, tied))
+        ):
             since, drift_sigmas = pose.time, learnable
         mean, joint = solution.with_drifts(since, drift_sigmas)
         mean, covariance, cross = mean[:size], joint[:size, :size], (1 - doubt) * joint[:size, size:]
@@ -96,19 +104,23 @@ class Estimator:
             self._warn(known, known_covariance, window.blunders, np.zeros_like(rivals))
         known_covariance[DRIFT, DRIFT] = np.diag(np.array(drift_sigmas)[GROUPS] ** 2)
         learned = _mixed(mean, covariance, known, known_covariance, doubt)
-        mean, covariance = _mixed(*significant(mean, covariance), known, known_covariance, doubt)
+        # Ground that is seen from several sides is evidence enough: holding back takes a walker from 2.3 to 2.7 m.
+        mean, covariance = learned if tied else _mixed(*significant(mean, covariance), known, known_covariance, doubt)
         blamed = ((blunders | rivals) & (doubt <= UNPROVEN)) | window.blunders
         integrity.follow(solution, newest, doubt)
         same = len(integrity.faults.changes.estimated.changes) == cross.shape[1]
         self._adopt(mean, covariance, blamed, since, drift_sigmas, cross if same else None)
         self.learned = self.carryover.joined(*learned)
+        self.tie_points = len(solution.equations.bundle or ()) * (tied and not doubt)
+        if self.tie_points:
+            self.vision = vision_words(self.sound, window.tied[-1].camera)
 
     def fall_back(self) -> Array:
         """To the prior and the memory. Gives their mean."""
         old, window = self.sound, self._window
         mean, covariance = window.remembered(self.sigmas, self._blunder_sigmas)
         covariance[DRIFT, DRIFT] = np.diag(np.array(old.drift_sigmas)[GROUPS] ** 2)
-        self.doubt, self.standing = 1.0, 0
+        self.doubt, self.standing, self.tie_points = 1.0, 0, 0
         self._adopt(mean, covariance, window.blunders, old.since, old.drift_sigmas, None)
         self.learned = self.sound.mean, self.sound.covariance
         self._warn(mean, covariance, window.blunders, np.zeros_like(window.blunders))

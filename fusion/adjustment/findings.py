@@ -7,7 +7,18 @@ import numpy as np
 
 from fusion.adjustment.hypotheses import Mask
 from fusion.geodesy.evaluate import DEG, Array
-from fusion.geolocation.corrections import CLOCK, DRIFT, Estimate, slot_at
+from fusion.geolocation.corrections import (
+    BORESIGHT,
+    CLOCK,
+    DRIFT,
+    FOCAL,
+    HEADING,
+    HEIGHT,
+    TIME,
+    Estimate,
+    slot_at,
+    slots_of,
+)
 from fusion.results import Correction
 
 _FAR_SIGMAS = 3.5  # of the prior; by chance, one of a dozen constants gets there on one vehicle in 200
@@ -47,6 +58,17 @@ def corrections_of(
         for index in estimate.columns.tolist()
         if index >= DRIFT.stop and (slot_at(index)[1] != CLOCK or clocked[slot_at(index)[0] or 0])
     }
+
+
+def vision_words(estimate: Estimate, camera: int) -> str:
+    """The sums of the corrections that pass for one another, with their drifts."""
+    mean = estimate.mean[slots_of(camera)]
+    (_, pitch, yaw), height_m = mean[BORESIGHT] * DEG, mean[HEIGHT] - mean[2]
+    return (
+        f"the ground in the video corrected the heading by {(mean[HEADING] + mean[5]) * DEG + yaw:+.1f}°, the pitch by "
+        f"{pitch:+.1f}°, the height by {height_m:+.0f} m, the lens by {100 * mean[FOCAL]:+.0f} % and the time by "
+        f"{mean[TIME]:+.2f} s"
+    )
 
 
 def warnings_of(

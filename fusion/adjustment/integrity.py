@@ -12,7 +12,7 @@ import numpy as np
 from fusion.adjustment.alarms import Alarms
 from fusion.adjustment.diagnosis import Diagnostician, Suspicion, Trial
 from fusion.adjustment.faults import Faults
-from fusion.adjustment.keyframes import Keyframe
+from fusion.adjustment.keyframes import Keyframe, set_errors
 from fusion.adjustment.screen import Leap
 from fusion.adjustment.solver import Problem, Solution
 from fusion.adjustment.trust import current_of
@@ -95,6 +95,7 @@ class Integrity:
         )
         if found := diagnostician.diagnosis(trial, leap.guesses() if leap else {}):
             faults.add(found)
+            set_errors(problem.keyframes, found.errors)
         self._suspicion = None if found or onsets else diagnostician.suspicion()
         return bool(found)
 
@@ -104,7 +105,8 @@ class Integrity:
         self._current = current_of(solution, doubt, self._current, seen)
         self._trusted = self._trusted if doubt else seen
         self._seen, self._time = seen, max(self._time, seen)
-        self.faults.witnessed(seen, min(a.time for a in landmarks), any(a.surveyed for a in landmarks))
+        known_since = min((a.time for a in landmarks), default=seen)
+        self.faults.witnessed(seen, min(known_since, solution.equations.tied_since), any(a.surveyed for a in landmarks))
         self.faults.review(self._time, seen, self.shared)
 
     def is_in(self, estimate: Estimate) -> bool:

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from fusion.adjustment.bundle import Corners
 from fusion.config.schema import Landmark as SurveyedLandmark
 from fusion.geodesy.algebra import ZERO, Vec, add, apply, cross, dot, norm, scale, sub
 from fusion.geodesy.ellipsoid import ned_axes, to_ecef, to_geodetic
@@ -83,12 +84,14 @@ class Keyframe:
     """`pose` is raw. `numbers` holds what the equations need of it, as `equations.Poses` unpacks them.
 
     `error` is the shift and turn that the last step found the drifts and the fleeting errors to have made.
+    It has `sightings` of landmarks, or else `corners` of tie points.
     """
 
     pose: Pose
     camera: int
     sightings: list[Sighting] = field(default_factory=list)
     error: Array = field(default_factory=lambda: np.zeros(6))
+    corners: Corners | None = None
     numbers: Array = field(init=False)
 
     def set_rates(self, rates: Rates) -> None:
@@ -168,3 +171,8 @@ def follow_ground(landmarks: Sequence[Landmark], ground: Ground) -> None:
             slopes = (south - north) / (2 * step_m), (west - east) / (2 * step_m), -1.0
             gradient = tuple(np.dot(slopes, ned_axes(math, lat, lon)).tolist())
             landmark.plane = Plane(to_ecef(math, lat, lon, here), gradient, landmark.plane.sigma_m)
+
+
+def set_errors(keyframes: Sequence[Keyframe], errors: Iterable[Array]) -> None:
+    for keyframe, error in zip(keyframes, errors, strict=True):
+        keyframe.error = error

@@ -57,8 +57,8 @@ class Model:
         self._size, self._always = size, len(usual) + 3 * count
         self.velocities = slice(len(self._wide), len(self._wide) + count)
         self.is_blunder: Mask = np.arange(self.velocities.stop + 1) < self.velocities.start
-        self._movable: Mask = np.array([landmark.surveyed is None for landmark in landmarks])
-        self._were_moving: Mask = np.array([not landmark.standing for landmark in landmarks])
+        self._movable: Mask = np.array([landmark.surveyed is None for landmark in landmarks], bool)
+        self._were_moving: Mask = np.array([not landmark.standing for landmark in landmarks], bool)
 
         scales = self._scales = np.zeros((len(information_vector), self._always + 2 * len(self.is_blunder)))
         places, speeds = np.arange(3 * count), np.arange(2 * count)

@@ -73,10 +73,14 @@ class Priors:
         learnable = self.learnable(unstated)
         return np.where(learnable > 0, learnable, math.sqrt(UNDIVIDED_SHARE) * whole)
 
-    def drift_sigmas(self, unstated: Unstated, pose: Pose) -> tuple[float, ...]:
-        """Of the drifts that fixes may be corrected for, as the first four of `Shared`; 0 for the others."""
+    def drift_sigmas(self, unstated: Unstated, pose: Pose, tied: bool = False) -> tuple[float, ...]:
+        """Of the drifts that fixes may be corrected for, as the first four of `Shared`; 0 for the others.
+
+        The whole ground shows how the position wanders, so with it in view that is corrected unless it has a figure.
+        """
         shared, divided = pose.shared, self.errors.constant is not None
-        free = divided, divided or unstated.height, divided or unstated.tilt, divided or unstated.heading
+        level = divided or (tied and self.errors.horizontal_m is None)
+        free = level, divided or unstated.height, divided or unstated.tilt, divided or unstated.heading
         lasts_s = shared.position_s, shared.position_s, shared.attitude_s, shared.attitude_s
         return tuple(
             sigma * (may and s >= LEAST_DRIFT_S) for sigma, may, s in zip(shared[:4], free, lasts_s, strict=True)

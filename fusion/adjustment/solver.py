@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fusion.adjustment.bundle import OF_SCENE, Scene
 from fusion.adjustment.equations import Equations, linearise
 from fusion.adjustment.hypotheses import Hypothesis, Mask
-from fusion.adjustment.keyframes import Keyframe, Landmark, landmarks_of
+from fusion.adjustment.keyframes import Keyframe, Landmark, landmarks_of, set_errors
 from fusion.adjustment.model import Model, Prior, too_slow
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import DRIFT, GROUPS
 from fusion.geolocation.repairs import Repairs
 
 _RIVAL_LOG_ODDS = 3.0  # a blunder that is a twentieth as likely as the likeliest is allowed for as well
+TRUST_LOG_ODDS = math.log(40.0)  # that the landmarks stand; at lower odds, a slow party is trusted too often
 WILD_SIGMAS = 4.0  # by chance, one value in 16,000
 SMALL_STEP = 0.05  # of the range; what the linearisation then leaves out is a few pixels
 _LOOSE_M, _LOOSE_RANGES = 1000.0, 5.0  # hold a landmark whose range nothing has shown yet, and say next to nothing
@@ -47,6 +49,7 @@ class Solution:
     landmarks also move as one, like a party of walkers or flotsam. `speeds2` are their squared speeds in sigmas,
     under whichever is likelier. `rivals` are the constants that could be to blame in place of the `blunders`.
     `together` has the velocities, north and east, of the landmarks that would have only the common one.
+    `scene` has the values of what the tie points share, if there are any.
     """
 
     equations: Equations
@@ -65,6 +68,7 @@ class Solution:
     residuals: Array
     errors: Array
     together: Array
+    scene: Array
 
     @property
     def size(self) -> int:
@@ -72,8 +76,9 @@ class Solution:
 
     def advance(self, keyframes: Sequence[Keyframe]) -> float:
         """Put landmarks and keyframes where the likeliest hypothesis has them. Gives the longest move over range."""
-        for keyframe, error in zip(keyframes, self.errors, strict=True):
-            keyframe.error = error
+        set_errors(keyframes, self.errors)
+        if not self.landmarks:
+            return 0.0
         steps = self.likeliest[self.size : self.size + 3 * len(self.landmarks)].reshape(-1, 3)
         velocities = self.likeliest[self.size + 3 * len(self.landmarks) :].reshape(-1, 2)
         for landmark, step, velocity in zip(self.landmarks, steps, velocities, strict=True):
@@ -101,6 +106,15 @@ class Solution:
         covariance[:, DRIFT] = covariance[DRIFT].T
         covariance[DRIFT, DRIFT] = np.diag(own**2) - gain @ cross.T + through @ self.covariance @ through.T
         return mean, covariance
+
+    def covariance_of_ties(self) -> Array:
+        """Of the bundle's unknowns: the keyframes' moves, and the scene's. For a variance factor of 1."""
+        equations, rows = self.equations, self.equations.tie_rows
+        gain = equations.noise[rows] @ equations.weights
+        through = equations.design[rows] - gain @ equations.design
+        own = equations.noise[rows, rows] - gain @ equations.noise[:, rows]
+        covariance: Array = own + through @ self.covariance @ through.T
+        return covariance
 
     def evidence(self, prior: Prior) -> tuple[Array, Array]:
         """What these keyframes alone say of the constants, if every landmark stands: information matrix and vector.
@@ -132,11 +146,13 @@ class Problem:
         variance_factor: float = 1.0,
         unplaced: frozenset[Landmark] = frozenset(),
         changes: Repairs | None = None,
+        scene: Scene | None = None,
     ) -> None:
         if changes:
             prior, blunders = prior.with_changes(changes), np.pad(blunders, (0, len(changes.sizes)))
         self.landmarks, self.size = landmarks, size = landmarks_of(keyframes), len(blunders)
-        self.equations = equations = linearise(keyframes, landmarks, corrections, changes)
+        self.keyframes = keyframes
+        self.equations = equations = linearise(keyframes, landmarks, corrections, changes, scene)
         self._blunders, self._variance_factor = blunders, variance_factor
         self._weighted = equations.weights @ equations.design / variance_factor
         self._normal, self._vector = equations.design.T @ self._weighted, equations.observed @ self._weighted
@@ -162,6 +178,10 @@ class Problem:
             -0.5 * (float(squares) + self._model.log_determinant(chosen)),
         )
 
+    def errors(self, held: Held) -> Array:
+        """Each keyframe's own."""
+        return self.equations.errors(held.weighted_misses * self._variance_factor)
+
     def ordinary_gain(self) -> float:
         """The log odds of the likeliest movers and blunders against the last verdicts."""
         last = self._model.options.log_evidence(self._model.last_verdicts(self._blunders))
@@ -181,6 +201,8 @@ class Problem:
         log_odds += too_slow(adrift[0][first:], adrift[1].diagonal()[first:], moving)
         if log_odds < 0:
             likeliest, likeliest_covariance = adrift
+        if equations.show_the_ground and log_odds < TRUST_LOG_ODDS:  # no landmark need then be trusted
+            unknowns, covariance = model.posterior(together.chosen | suspects)
         misses = equations.observed - equations.design @ likeliest
         weighted_misses, own = equations.weights @ misses, equations.weights.diagonal()
         gains = self._weighted @ likeliest_covariance
@@ -205,6 +227,7 @@ class Problem:
             residuals,
             equations.errors(weighted_misses),
             adrift[0][first:].reshape(-1, 2)[~together.chosen[model.velocities]],
+            (equations.sigmas**2 * weighted_misses)[-OF_SCENE:] if equations.bundle else np.zeros(OF_SCENE),
         )
 
 
@@ -218,7 +241,7 @@ def _add_places(
 ) -> None:
     """What the survey or the ground says of each landmark."""
     places = np.arange(size, size + 3 * len(landmarks))
-    ranges_m = np.linalg.norm([landmark.ecef - lens for landmark in landmarks], axis=1)
+    ranges_m = np.linalg.norm(np.reshape([landmark.ecef - lens for landmark in landmarks], (-1, 3)), axis=1)
     normal[places, places] += np.maximum(_LOOSE_M, _LOOSE_RANGES * ranges_m).repeat(3) ** -2
     for start, landmark in zip(places[::3].tolist(), landmarks, strict=True):
         own = slice(start, start + 3)

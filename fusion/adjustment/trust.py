@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fusion.adjustment.keyframes import Landmark
-from fusion.adjustment.solver import Solution
+from fusion.adjustment.solver import TRUST_LOG_ODDS, Solution
 from fusion.geodesy.evaluate import Array
 from fusion.geolocation.corrections import Current, is_timing
 from fusion.tracking.existence import probability
@@ -13,7 +13,7 @@ from fusion.tracking.existence import probability
 UNPROVEN = 0.5
 """The least doubt of landmarks that may still be moving as one. At even odds, a 90 % bound covers both cases."""
 WORST_VARIANCE_FACTOR = 9.0  # sightings that scatter three times as far as they should fit no hypothesis of ours
-_TRUST_LOG_ODDS, _KEEP_LOG_ODDS = math.log(40.0), math.log(5.0)  # two limits, so that trust does not flicker
+_KEEP_LOG_ODDS = math.log(5.0)  # a second limit, so that trust does not flicker
 _MIMIC_LOG_ODDS, _MIMIC_S = math.log(0.08), 180.0  # few keep step with a vehicle, and none for long
 _ADRIFT_LOG_ODDS, _LEAST_ADRIFT = -2.0, 3  # seven to one; and two that keep together are a couple, not a current
 _UNNOTICED_S = 180.0  # on lanes over a river, a current of 0.3 m/s takes up to this long to show
@@ -29,11 +29,11 @@ def doubt_of(
     that is why trusted landmarks seem to have set off together, and the bounds allow for it in their own way.
     """
     standing = [landmark for landmark in solution.landmarks if landmark.standing]
-    if not standing or solution.variance_factor > WORST_VARIANCE_FACTOR:
+    if not (standing or solution.equations.show_the_ground) or solution.variance_factor > WORST_VARIANCE_FACTOR:
         return 1.0
-    if any(landmark.surveyed for landmark in standing):
+    if solution.equations.show_the_ground or any(landmark.surveyed for landmark in standing):
         return 0.0
-    if solution.log_odds < (_KEEP_LOG_ODDS if before < UNPROVEN else _TRUST_LOG_ODDS) and (before or not creeping):
+    if solution.log_odds < (_KEEP_LOG_ODDS if before < UNPROVEN else TRUST_LOG_ODDS) and (before or not creeping):
         return min(max(probability(-solution.log_odds) + _NEGLIGIBLE, UNPROVEN), 1.0)
     if len(standing) > 1:
         return 0.0
@@ -55,7 +55,7 @@ def current_of(solution: Solution, doubt: float, before: Current | None, time: f
 
 def is_proven(solution: Solution, doubt: float) -> bool:
     """Whether it is beyond doubt, or in doubt only because its landmark is alone."""
-    return doubt < UNPROVEN or (doubt == UNPROVEN and solution.log_odds >= _TRUST_LOG_ODDS)
+    return doubt < UNPROVEN or (doubt == UNPROVEN and solution.log_odds >= TRUST_LOG_ODDS)
 
 
 def _mimic_log_odds(solution: Solution, landmark: Landmark, known: Array, known_covariance: Array) -> float:

@@ -9,7 +9,7 @@ from operator import itemgetter
 from typing import Any
 
 from drivers.links.address import parse_address
-from drivers.messages import Attitude, Gimbal, Joint, Message, Observation, Position, Problem, Range
+from drivers.messages import Attitude, Gimbal, Joint, Message, Observation, Position, Problem, Range, Ties
 from fusion.alignment.camera import CameraState
 from fusion.alignment.clock import SensorClock
 from fusion.alignment.intake import Entry, Intake, is_sighting
@@ -62,6 +62,11 @@ class Aligner:
             intake = self.intakes[source] = Intake(source, self._config.source.get(source, Source(url="-")), self.clock)
         self.waiting.now = arrival
         yield self._take_live(intake.take(arrival, messages))
+        yield from self.advance(arrival)
+
+    def put_ties(self, arrival: float, message: Ties) -> Batches:
+        self.waiting.now = arrival
+        yield self._take([(message.time, "", message)])
         yield from self.advance(arrival)
 
     def advance(self, now: float) -> Batches:
@@ -159,7 +164,7 @@ class Aligner:
         gimbals.clear()
 
     def _take_camera_message(
-        self, time: float, source: str, message: Gimbal | Joint | Sighting, gimbals: _Gimbals
+        self, time: float, source: str, message: Gimbal | Joint | Ties | Sighting, gimbals: _Gimbals
     ) -> Rejected | None:
         try:
             camera = self.sensors.camera_of(source, message)
@@ -168,9 +173,13 @@ class Aligner:
             elif isinstance(message, Joint):
                 camera.add_joint(time, message, self.waiting.now)
             else:
-                camera.sources.add(source)
-                offset_s = camera.rig.config.time_offset_s
-                self.waiting.add_sighting(round(time + offset_s, 6) if offset_s else time, camera, message)
+                if offset_s := camera.rig.config.time_offset_s:
+                    time = round(time + offset_s, 6)
+                if isinstance(message, Ties):
+                    self.waiting.add_ties(time, camera, message)
+                else:
+                    camera.sources.add(source)
+                    self.waiting.add_sighting(time, camera, message)
         except Refusal as refusal:
             if isinstance(message, Observation | Range):
                 return rejection(time, message.camera, message, refusal)

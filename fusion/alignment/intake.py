@@ -12,14 +12,14 @@ from typing import Any, cast
 from drivers.decoders import make_decoder
 from drivers.decoders.base import Decoder, TimeBasis
 from drivers.fields import checked
-from drivers.messages import Attitude, ClockReading, Event, Message, Observation, Position, Problem, Range
+from drivers.messages import Attitude, ClockReading, Event, Message, Observation, Position, Problem, Range, Ties
 from drivers.times import GPS_EPOCH_S, ClockOffset
 from fusion.alignment.clock import SensorClock
 from fusion.config.schema import Source
 
 log = logging.getLogger("fusion")
 
-Entry = tuple[float, str, Message | Problem]
+Entry = tuple[float, str, Message | Problem | Ties]
 """A time, a source and a message. A problem is passed on only if it stands for a sighting, or explains a dropout."""
 
 GAP_S, MAX_GAPS, MAX_CAUSES = 2.5, 100, 32
@@ -53,7 +53,7 @@ class Tally:
         self.span_s, self.reached = self.span_s + times[-1] - before[0], times[-1]
 
 
-def is_sighting(message: Message | Problem) -> bool:
+def is_sighting(message: Message | Problem | Ties) -> bool:
     return message.sighting if isinstance(message, Problem) else isinstance(message, Observation | Range)
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from drivers.messages import Message, Position
+from drivers.messages import Message, Position, Ties
 from fusion.alignment.attitude import Attitudes
 from fusion.alignment.camera import CameraState
 from fusion.alignment.dropouts import DropoutReasons
@@ -47,7 +47,7 @@ class Sensors:
         for camera in self.cameras.values():
             camera.cut(source)
 
-    def camera_of(self, source: str, message: Message) -> CameraState:
+    def camera_of(self, source: str, message: Message | Ties) -> CameraState:
         """Raises Refusal."""
         name = getattr(message, "camera", None) or getattr(self._config.source.get(source), "camera", None)
         if name in self.cameras:

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 from msgspec import Struct, field
 
-from drivers.messages import Observation, Position, Range
+from drivers.messages import Observation, Position, Range, Ties
 from fusion.alignment.camera import CameraState
 from fusion.alignment.extrapolation import waiting_pays
 from fusion.alignment.sensors import Sensors
@@ -50,7 +50,19 @@ class Epoch(Struct):
     frames_due: float | None
 
 
-Aligned: TypeAlias = Frame | Epoch | Rejected
+class TiedFrame(NamedTuple):
+    pose: Pose
+    ties: Ties
+
+
+Aligned: TypeAlias = Frame | Epoch | TiedFrame | Rejected
+
+
+class _OpenTies(Struct, eq=False):
+    time: float
+    deadline: float
+    camera: CameraState
+    message: Ties
 
 
 class _OpenEpoch(Struct, eq=False):
@@ -73,6 +85,9 @@ class _OpenFrame(Struct, eq=False):
     unranged: list[Observation] = field(default_factory=list)
 
 
+_Open: TypeAlias = _OpenEpoch | _OpenFrame | _OpenTies
+
+
 class LastFrame(Struct):
     time: float
     arrival: float
@@ -91,7 +106,7 @@ class Waiting:
         self.deliveries = 0
         """Of samples. Only a new one can change whether a frame is worth keeping back."""
         self._config, self._sensors = config, sensors
-        self._items: list[_OpenEpoch | _OpenFrame] = []
+        self._items: list[_Open] = []
         self._frames: dict[tuple[str, float], _OpenFrame] = {}
         self._last_epoch, self._extrapolation_tolerance = -math.inf, config.timing.extrapolation_tolerance()
         self._first_frames: dict[str, float] = {}
@@ -108,6 +123,10 @@ class Waiting:
 
     def add_epoch(self, time: float, source: str, message: Position) -> None:
         self._queue(_OpenEpoch(time, self._deadline(), source, message))
+
+    def add_ties(self, time: float, camera: CameraState, message: Ties) -> None:
+        """Live, they come late, and so wait for nothing."""
+        self._queue(_OpenTies(time, self.now or 0.0, camera, message))
 
     def add_sighting(self, time: float, camera: CameraState, sighting: Sighting) -> None:
         """Raises Refusal."""
@@ -163,7 +182,7 @@ class Waiting:
         for _, batch in itertools.groupby(items, lambda item: item.time // BATCH_S):
             yield [aligned for item in batch for aligned in self._close(item, patience)]
 
-    def _queue(self, item: _OpenEpoch | _OpenFrame) -> None:
+    def _queue(self, item: _Open) -> None:
         if self._items and item.time < self._items[-1].time:
             bisect.insort(self._items, item, key=_TIME)
         else:
@@ -199,8 +218,14 @@ class Waiting:
         ranged, frame.ranged = frame.ranged, []
         return (Frame(pose, ranged),) if ranged else ()
 
-    def _close(self, item: _OpenEpoch | _OpenFrame, patience: Patience) -> Sequence[Aligned]:
+    def _close(self, item: _Open, patience: Patience) -> Sequence[Aligned]:
         """Raises NotYet."""
+        if isinstance(item, _OpenTies):
+            return (
+                (TiedFrame(found, item.message),)
+                if (found := self._sensors.pose_or_none(item.camera.rig.name, item.time))
+                else ()
+            )
         if isinstance(item, _OpenEpoch):
             if (platform := self._sensors.platform(item.time, item.source, item.message, patience)) is None:
                 return ()

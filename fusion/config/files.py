@@ -14,7 +14,7 @@ from drivers.text import decode_text
 from fusion.config.schema import Config
 
 FILE_NAME = "fusion.toml"
-_PATH_KEYS = {"path", "outbox", "password_file", "ca_file", "cert_file", "key_file"}
+_PATH_KEYS = {"path", "cache", "outbox", "password_file", "ca_file", "cert_file", "key_file"}
 
 
 class ConfigError(Exception):

@@ -325,6 +325,14 @@ class Video(_Section, frozen=True):
     delay_s: Annotated[float, Meta(ge=0, le=30)] = 0.0
 
 
+class Vision(_Section, frozen=True):
+    """Tie points from the pictures themselves, where the extra is installed."""
+
+    enabled: bool = True
+    every_photo: bool = False
+    cache: str | None = None
+
+
 class Config(_Section, frozen=True):
     platform: Platform = Platform()
     source: dict[str, Source] = field(default_factory=dict)
@@ -343,6 +351,12 @@ class Config(_Section, frozen=True):
     base: Mqtt | None = None
     video: Video | None = None
     adjustment: Adjustment = Adjustment()
+    vision: Vision = Vision()
+
+    @property
+    def uses_vision(self) -> bool:
+        """A camera that does not travel gets no parallax."""
+        return self.vision.enabled and self.adjustment.enabled and not self.site
 
     def brokers(self) -> dict[str, Mqtt]:
         return {key: broker for key, broker in (("mqtt", self.mqtt), ("base", self.base)) if broker}

@@ -1,9 +1,10 @@
-"""With no terrain: level ground at the height of what the laser hit, or of the take-off."""
+"""With no terrain: level ground at the height of a video's tie points, of what the laser hit, or of the take-off."""
 
 import dataclasses
 import math
+from typing import NamedTuple
 
-from fusion.geodesy.algebra import ZERO, dot, norm, scale, sub
+from fusion.geodesy.algebra import ZERO, Vec, dot, norm, scale, sub
 from fusion.geodesy.ellipsoid import MEAN_RADIUS_M
 from fusion.geolocation.pose import Shot
 from fusion.geolocation.ray import Point, Ray, axis_ray
@@ -14,10 +15,23 @@ _TAKEOFF_SHARE = 0.15  # of the height flown, as one flies higher where the grou
 SENDERS_GROUND_M = 30.0
 """One sigma of a ground that we cannot see: a coarse model, or one typed-in height."""
 _ROUGH_SHARE = 0.3  # of that, what changes from place to place
-_WORST_SHARE = 0.4  # of the range; with a larger sigma it is no position
+WORST_SHARE = 0.4  # of the range; with a larger sigma it is no position
+_TIED_S = 60.0  # after so long, the vehicle's height has drifted
 
 
-def on_level_ground(ray: Ray, shot: Shot | None, range_sigma_m: float) -> Point | None:
+class TiedGround(NamedTuple):
+    """The level of a video's tie points: their `middle`, as it lies from the uncorrected lens, and their `reach_m`.
+
+    It is one level and no relief, since a track takes the ground's error to change smoothly.
+    """
+
+    time: float
+    middle: Vec
+    reach_m: float
+    sigma_m: float
+
+
+def on_level_ground(ray: Ray, shot: Shot | None, range_sigma_m: float, tied: TiedGround | None = None) -> Point | None:
     """The ground is known from the lens, so the vehicle's height error moves the point up, and not sideways."""
     pose, down = ray.pose, ray.pose.ned_from_ecef[2]
     if (steepness := dot(ray.direction, down)) < 0.02:
@@ -38,12 +52,17 @@ def on_level_ground(ray: Ray, shot: Shot | None, range_sigma_m: float) -> Point 
             offer(range_m, math.hypot(slope_m, _ROUGH_SHARE * SENDERS_GROUND_M), SENDERS_GROUND_M)
         else:
             offer(range_m, math.hypot(slope_m, range_sigma_m * steepness), 0.0)
+    if tied and abs(pose.time - tied.time) < _TIED_S:
+        middle = sub(tied.middle, pose.raw.lens)
+        range_m = dot(middle, down) / steepness
+        beyond_m = max(math.dist(scale(ray.direction, range_m), middle) - tied.reach_m, 0.0)
+        offer(range_m, 0.0, math.hypot(tied.sigma_m, _SLOPE * beyond_m))
     if above_m := pose.above_takeoff_m:
         out_m = above_m / steepness * math.sqrt(abs(1 - steepness**2))
         curve_m = out_m * out_m / MEAN_RADIUS_M
         offer(above_m / steepness, 0.0, math.hypot(_TAKEOFF_M, _TAKEOFF_SHARE * above_m, _SLOPE * out_m, curve_m))
     best = min(offers, key=_sigma_m, default=None)
-    return best if best and _sigma_m(best) < _WORST_SHARE * best.range_m + _TAKEOFF_M else None
+    return best if best and _sigma_m(best) < WORST_SHARE * best.range_m + _TAKEOFF_M else None
 
 
 def for_averaging(point: Point) -> Point:

@@ -19,7 +19,7 @@ from fusion.geodesy.frames import aer_of
 from fusion.geolocation.bearing import bearing_of
 from fusion.geolocation.budget import RANGE_M, sigma
 from fusion.geolocation.corrections import POSE, Estimate
-from fusion.geolocation.level import SENDERS_GROUND_M, for_averaging, on_level_ground
+from fusion.geolocation.level import SENDERS_GROUND_M, WORST_SHARE, TiedGround, for_averaging, on_level_ground
 from fusion.geolocation.pose import Pose, Shot
 from fusion.geolocation.ray import Point, Ray, axis_ray, foot_of, pixel_ray
 from fusion.geolocation.sightlines import MAX_SIGHTLINES, Sightlines
@@ -31,6 +31,7 @@ from fusion.terrain.ground import Ground
 _RANGED_KEPT = 16
 _FASTEST_MPS = 50.0
 _CLOSING_MPS = 10.0  # one sigma of an object's own speed along the line of sight
+_SEAM_SHARE = 0.25  # of a block's error, what two blocks of one flight differ by where they meet
 _SHORE_M = -2.0  # models have the sea at 0, give or take a geoid and a tide; lower ground may be its bed
 
 Sighting = Observation | Range
@@ -89,6 +90,7 @@ class Locator:
     def __init__(self, config: Config, ground: Ground | None) -> None:
         self._config, self._ground = config, ground
         self._sightlines = Sightlines()
+        self.tied_ground: TiedGround | None = None
         self._shore_m = _SHORE_M if config.terrain and config.terrain.water_m is None else -math.inf
         self._ranged: deque[tuple[str | int | None, Point]] = deque(maxlen=_RANGED_KEPT)
 
@@ -102,6 +104,8 @@ class Locator:
         if range_m and not (isinstance(sighting, Range) and sighting.calculated):
             point = Point(ray, range_m * pose.range_scale, self._range_sigma_m(sighting), ranged=True)
             return self._by_laser(sighting, point)
+        if pose.relief and isinstance(sighting, Observation) and (tied := self._by_relief(sighting, ray)):
+            return tied
         try:
             if self._ground is None:
                 usual = f"a range of {sighting.range_m:g} m is no return, or beyond the camera's max_range_m"
@@ -124,6 +128,10 @@ class Locator:
                 located.append(Located(rejection(pose.time, pose.rig.name, observation, refusal)))
         if shot and not shot.message.calculated and bearings and (lent := self._borrow_range(pose, bearings, shot)):
             located.append(self._by_laser(bearings.pop(lent[0]).observation, lent[1]))
+        if pose.relief:
+            tied = [self._by_relief(bearing.observation, bearing.ray) for bearing in bearings]
+            located += filter(None, tied)
+            bearings = [bearing for bearing, found in zip(bearings, tied, strict=True) if not found]
         if self._ground is None:
             levelled = [self._by_level(bearing, shot) for bearing in bearings]
             rest = [bearing for bearing, found in zip(bearings, levelled, strict=True) if not found]
@@ -152,21 +160,39 @@ class Locator:
         assert isinstance(fix, Fix)
         self._ranged.append((fix.id, point))
         if self._ground and self._ground.hides(point.ray.pose.lens, point.ecef, fix.le90_m):
-            fix.flags = ("beyond_terrain",)
+            fix.flags = (*fix.flags, "beyond_terrain")
         if isinstance(sighting, Range) and sighting.unaimed:
             fix.flags = (*fix.flags, "unaimed")
         return located
 
     def _by_level(self, bearing: Detection, shot: Shot | None) -> Located | None:
-        if not (bearing.ray.pose.above_takeoff_m or (shot and shot.message.gives_ground)):
+        if not (bearing.ray.pose.above_takeoff_m or self.tied_ground or (shot and shot.message.gives_ground)):
             return None
         sighting, ray = self._footed(bearing.observation, bearing.ray)
-        if not (point := on_level_ground(ray, shot, self._range_sigma_m(shot.message) if shot else 0.0)):
+        if not (
+            point := on_level_ground(ray, shot, self._range_sigma_m(shot.message) if shot else 0.0, self.tied_ground)
+        ):
             return None
         located = _located(sighting, point, "surface")
         assert isinstance(located.answer, Fix)
-        located.answer.flags = ("assumed_ground",)
+        located.answer.flags = (*located.answer.flags, "assumed_ground")
         return Located(located.answer, point, _located(sighting, for_averaging(point), "surface").detection)
+
+    def _by_relief(self, sighting: Sighting, ray: Ray) -> Located | None:
+        """Tie points shift and turn with their photo, so the place has their error in place of the pose's."""
+        sighting, ray = self._footed(sighting, ray)
+        pose, down = ray.pose, ray.pose.ned_from_ecef[2]
+        assert pose.relief
+        if not (met := pose.relief.cast(ray.direction)) or met.range_sigma_m > WORST_SHARE * met.range_m:
+            return None
+        shared = pose.shared._replace(
+            horizontal_m=met.horizontal_m, vertical_m=met.vertical_m, tilt_rad=0.0, yaw_rad=0.0
+        )
+        seams = [scale(axis, _SEAM_SHARE * met.horizontal_m) for axis in pose.ned_from_ecef[:2]]
+        ray = dataclasses.replace(ray, pose=dataclasses.replace(pose, shared=shared, position_errors=seams))
+        gradient = scale(down, 1 / max(dot(down, ray.direction), 0.02))
+        point = Point(ray, met.range_m, 0.0, gradient, scale(ray.direction, met.range_sigma_m), assumed=True)
+        return _located(sighting, point, "terrain")
 
     def _footed(self, sighting: Sighting, ray: Ray) -> tuple[Sighting, Ray]:
         """What stands on the ground is placed by its foot."""
@@ -187,7 +213,7 @@ class Locator:
         rise = scale(ray.direction, hit.sigma_m * dot(ground_gradient, hit.up))
         located = _located(sighting, Point(ray, hit.range_m, 0.0, ground_gradient, rise), self._ground.method)
         if isinstance(fix := located.answer, Fix) and fix.method == "terrain" and fix.msl_m < self._shore_m:
-            fix.flags = ("below_sea_level",)
+            fix.flags = (*fix.flags, "below_sea_level")
         return located
 
     def _vertical_errors(self, ray: Ray) -> tuple[float, float]:
@@ -282,6 +308,7 @@ def _fix(pose: Pose, sighting: Sighting, method: Method, point: Vec, covariance:
         pixel=pose.rig.pixel(named) if named else None,
         confidence=named.confidence if named else None,
         method=method,
+        flags=("tied",) if pose.relief else (),
         range_m=rounded(range_m),
         azimuth_deg=rounded(azimuth_deg, 1e6) % 360,
         elevation_deg=rounded(elevation_deg, 1e6),

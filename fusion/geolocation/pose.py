@@ -39,6 +39,7 @@ from fusion.geolocation.corrections import (
     CameraCorrections,
     Estimate,
 )
+from fusion.geolocation.relief import Relief
 from fusion.geolocation.rig import Rig
 from fusion.results import Refusal
 
@@ -137,6 +138,8 @@ class Pose:
     carried: tuple[Carried, ...] = ()
     in_doubt: bool = False
     """Two instruments are at odds, and `shared` is widened by an error that no averaging removes."""
+    relief: Relief | None = None
+    """Of a photo that is tied to its neighbours. Its pose is then final, and no correction moves it."""
 
     @property
     def raw(self) -> "Pose":
@@ -172,6 +175,8 @@ def sees(pose: Pose, point: Vec, lens_at: Vec | None = None) -> bool:
 
 def design_of(pose: Pose) -> Array:
     """The moves of a camera (rows) that one unit of each slot (columns) makes."""
+    if pose.relief:
+        return np.zeros_like(_SCALES)
     north, east, down = axes = pose.ned_from_ecef
     (forward, right, below), rates, arm = pose.camera_from_ecef, pose.rates, sub(pose.lens, pose.antenna)
     nose = wing = keel = ZERO
@@ -206,7 +211,7 @@ def correct(pose: Pose, estimate: Estimate) -> Pose:
         return pose
     camera, design, renewed = estimate.by_camera[pose.rig.name], design_of(pose), _ALL_NEW
     repair = design.dot(estimate.repairs.at(pose.time)[camera.slots]) if estimate.repairs else None
-    if estimate.since > -math.inf:
+    if estimate.since > -math.inf and not pose.relief:
         position, attitude = kept_after(pose.time - estimate.since, pose.shared)
         design[SHIFT, :3] *= position
         design[TURN, 3:6] *= attitude
@@ -222,7 +227,7 @@ def correct(pose: Pose, estimate: Estimate) -> Pose:
     corrected.residual = Residual(
         pose, estimate, selected, selected.dot(estimate.column_covariance).dot(selected.T), renewed
     )
-    if estimate.is_nonzero or pose.lags_s != camera.lags_s or repair is not None:
+    if (estimate.is_nonzero or pose.lags_s != camera.lags_s or repair is not None) and not pose.relief:
         _move(corrected, camera, design, repair)
     return corrected
 

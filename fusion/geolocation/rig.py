@@ -1,5 +1,7 @@
 """A camera as it is built: where its lens is and looks for given angles, and what it cannot see."""
 
+import copy
+import dataclasses
 import math
 from collections.abc import Mapping
 
@@ -25,6 +27,7 @@ class Rig:
         self.body_from_mount = quaternion_of(math, *config.mount_ypr_deg)
         self._gimbal_from_camera = quaternion_of(math, *config.boresight_ypr_deg)
         self.chain: Mount | None = None
+        self._found: Lens | None = None
         self._up_to_joints: list[tuple[str, Vec, Mount]] = []
         if config.chain:
             links = (link.link() for link in config.chain)
@@ -42,8 +45,16 @@ class Rig:
             centre_px = config.centre_px or ((self.size_px[0] - 1) / 2, (self.size_px[1] - 1) / 2)
             self.widest = Lens(config.focal_px, centre_px, config.distortion)
 
+    def bent(self, report: Gimbal | None, k1: float) -> "Rig":
+        """For one photo, whose lens has been found to have this radial distortion."""
+        rig = copy.copy(self)
+        rig._found = dataclasses.replace(self.lens(report), distortion=(k1, 0.0, 0.0, 0.0))
+        return rig
+
     def lens(self, report: Gimbal | None, image_aspect: float | None = None) -> Lens:
         """For the last report of the field of view, if any. Raises Refusal."""
+        if self._found:
+            return self._found
         if report and report.why_no_fov:  # no lens of the config stands in for a zoom that is said to be unknown
             raise Refusal("no_fov", report.why_no_fov)
         if self.config.focal_px and self.widest and not (report and report.zoom_ratio):

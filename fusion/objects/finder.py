@@ -52,7 +52,8 @@ class _Visit:
 
 
 class Finder:
-    def __init__(self, config: Config, listing: Listing, tracker: Tracker) -> None:
+    def __init__(self, config: Config, listing: Listing, tracker: Tracker, vision_at: Callable[[float], str]) -> None:
+        self._vision_at = vision_at
         self.urgent = False
         """The next `updates` are not to wait for a tick."""
         self._listing, self._tracker, self._uses_shots = listing, tracker, config.search.shots
@@ -194,6 +195,9 @@ class Finder:
     def _add(self, thing: Object, observation: Observation, detection: Detection | None = None) -> None:
         if detection and (name := detection.observation.id) is not None:
             thing.call(detection.ray.pose.rig.name, name)
+        if detection:
+            relief = detection.ray.pose.relief
+            thing.vision = relief.words if relief else self._vision_at(observation.time) or thing.vision
         thing.add(observation, self._listing.estimate)
         self._listing.touch(thing)
 
@@ -218,6 +222,7 @@ class Finder:
             observation = observation_at(point, self._listing.estimate, self._share_of(point.ray.pose))
             new = _newcomer(observation, "laser", since)
             new.sightings, self.urgent = count, True
+            new.vision = point.ray.pose.relief.words if point.ray.pose.relief else self._vision_at(observation.time)
             self._add(new, observation)
             self._listing.admit({new: False})
 

@@ -161,6 +161,7 @@ class Listing(Catalogue):
             callsign=name.callsign,
             search_id=name.search_id,
             members=tuple(m for each in (thing.group if thing is leader else [thing]) for m in self._members(each)),
+            vision=shown.vision,
             **self._spot(shown),
         )
 

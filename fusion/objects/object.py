@@ -72,6 +72,7 @@ class Object:
     viewers: int = 0
     cover: "Object | None" = None
     photographed: Candidate | None = None
+    vision: str = ""
     # From `settle`.
     moving: bool = False
     ecef: Vec = ZERO
@@ -168,6 +169,7 @@ class Object:
         self.observations, self.standing, self.rested, self.unsettled = [], None, None, find.moving
         self.first_time, self.time, self.sightings = find.first_time, find.time, find.sightings
         self.id, self.label, self.track_id = find.id, find.label, find.track_id
+        self.vision = find.vision
         self.guise = find.label, find.moving and (find.track_id or True)
         return self
 
@@ -182,6 +184,7 @@ class Object:
         self.id, self.label = older.id if newer.id is None else newer.id, newer.label or older.label
         self.track_id, self.names = newer.track_id or older.track_id, older.names | newer.names
         self.first_time, self.time = min(self.first_time, other.first_time), newer.time
+        self.vision = newer.vision or older.vision
         self.sightings, self.viewers = self.sightings + other.sightings, self.viewers + other.viewers
         for neighbour in other.beside:
             self.stand_beside(neighbour)
