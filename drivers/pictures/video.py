@@ -83,11 +83,13 @@ class Video:
                         break
         raise ValueError(f"frame {frame} cannot be decoded")
 
-    def frames(self) -> Iterator[tuple[int, Any]]:
-        """Each that can be decoded, after its number."""
+    def frames(self, first: int = 0) -> Iterator[tuple[int, Any]]:
+        """Each that can be decoded, after its number. In MPEG-TS, a few from the `first` on may be missing."""
         self._index()
         with opened(str(self.path)) as container:
-            yield from self._numbered(container, from_start=True)
+            if seeks := bool(first) and not self._restarts:
+                container.seek(self._stamps[first], stream=container.streams.video[0])
+            yield from (each for each in self._numbered(container, from_start=not seeks) if each[0] >= first)
 
     def _numbered(self, container: Any, from_start: bool) -> Iterator[tuple[int, Any]]:
         numbers: dict[int, list[int]] = {}

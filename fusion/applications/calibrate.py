@@ -77,7 +77,7 @@ class _Log:
 
     def __init__(self, plan: Plan, day: date | None, camera: str | None, landmarks: Mapping[str, Vec]) -> None:
         self._plan, self._day = plan, day
-        replay = Replay(plan, day)
+        replay = Replay(plan, day, vision=False)
         samplers = _samplers(replay)
         if camera is None and len(samplers) > 1:
             raise ConfigError(f"the log has sightings from {' and '.join(sorted(samplers))}; choose with --camera")
@@ -109,7 +109,9 @@ class _Log:
         wanted = np.isin(np.arange(SLOTS), (TIME, CLOCK))
         table = settings_of(self.config, self.camera, self.keepers, corrections, wanted)
         samplers = _samplers(
-            Replay(dataclasses.replace(self._plan, overlay=Overlay(table, "a trial")), self._day, quiet=True)
+            Replay(
+                dataclasses.replace(self._plan, overlay=Overlay(table, "a trial")), self._day, quiet=True, vision=False
+            )
         )
         return self._keyframes(samplers.get(self.camera, KeyframeSampler()), (corrections[TIME], corrections[CLOCK]))
 

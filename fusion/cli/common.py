@@ -1,7 +1,6 @@
 """What the commands share."""
 
 import contextlib
-import functools
 import os
 import signal
 import sys
@@ -20,7 +19,10 @@ from fusion.logs import printable
 if TYPE_CHECKING:
     import asyncio
 
+    from rich.progress import Progress, TaskID
+
 T = TypeVar("T")
+_displays: list["Progress"] = []
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file, or a folder with a fusion.toml.")]
@@ -61,18 +63,22 @@ TilesOption = Annotated[str | None, typer.Option(help="A background: an MBTiles 
 
 @contextlib.contextmanager
 def progress(words: str) -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal, from the first time that the share done is told."""
+    """A bar on a terminal, from the first time that the share done is told. One within another shares its display."""
     with contextlib.ExitStack() as stack:
-        updates: list[Callable[..., None]] = []
+        tasks: list[TaskID] = []
 
         def show(done: float) -> None:
-            if not updates:
+            if not _displays:
                 from rich.console import Console
                 from rich.progress import Progress
 
-                bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True, redirect_stdout=False))
-                updates.append(functools.partial(bar.update, bar.add_task(words, total=1.0)))
-            updates[0](completed=done)
+                display = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+                _displays.append(stack.enter_context(display))
+                stack.callback(_displays.clear)
+            if not tasks:
+                tasks.append(_displays[0].add_task(words, total=1.0))
+                stack.callback(_displays[0].remove_task, tasks[0])
+            _displays[0].update(tasks[0], completed=done)
 
         yield show if sys.stderr.isatty() else lambda done: None
 

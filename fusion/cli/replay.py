@@ -94,6 +94,7 @@ def replay(
     theatre = _Theatre(speed or 1.0, host, port, tiles, allow_marks) if show_map else None
     with progress("Reading the pictures' tags") as show:
         run, pane = Replay(make_plan(paths, config, calibration, terrain, show), date), None
+    run.looking, run.every_photo = lambda: progress("Tying the pictures together"), bool(theatre)
     pictured = any(plan.pictures for plan in (run.plan, *run.plan.later))
     if pictured and (theatre or any(name.lower().endswith(".html") for name in out or ())):
         from fusion.playback.pane import ReplayPane

@@ -83,6 +83,7 @@ class Report:
         style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
         name = xml_text(self._platform or "no results")
         level = "<p>The ground is taken to be level with the take-off.</p>" * summary.search.assumed_ground
+        vision = "".join(f"<p><b>Vision:</b> {xml_text(words)}.</p>" for words in summary.vision)
         page = f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>EOIR Fusion: {name}</title><link rel="icon" href="data:,"><style>{style}</style>
@@ -93,7 +94,7 @@ class Report:
 {_candidates(summary)}<h2>Searched ground</h2>{level}{_table(("At this or finer", "Area"), map(_area_row, areas[::-1]))}
 <h2>Tracks</h2><p>Grey are the fixes. A track ends in its CE90 circle.</p>{detail}{self._track_table(summary.tracks)}
 <h2>Error over time</h2><p>CE90 of the fixes (grey) and the tracks (orange).</p>{errors or "<p>No fixes.</p>"}
-<h2>Sensor errors</h2>{_adjustment(summary.adjustment)}
+<h2>Sensor errors</h2>{vision}{_adjustment(summary.adjustment)}
 <h2>Sensors</h2>{_table(_SENSOR_COLUMNS, (_sensor_row(source, start, end) for source in summary.sources))}
 <h2>Rejections</h2>{_table(("Reason", "Count", "Meaning", "First case"), _rejection_rows(summary))}
 </html>
@@ -135,6 +136,7 @@ def _find_row(find: Find, crop: bytes | None) -> Sequence[str]:
                         "moving" * find.moving,
                         *(f"also {each}" for each in aliases_of(find)),
                         *verdicts_of(find),
+                        find.vision,
                         find.note,
                     ),
                 )

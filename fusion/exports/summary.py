@@ -38,6 +38,8 @@ class Summary:
     """A small JPEG of a find, where there are pictures."""
     pictures: list[str] = field(default_factory=list)
     """What was found among the files, and then a line on each aircraft, lack and assumption."""
+    vision: list[str] = field(default_factory=list)
+    """What the tie points of the pictures gave."""
     _open: set[str] = field(default_factory=set)
 
     def count(self, results: Iterable[Result]) -> None:
@@ -71,6 +73,7 @@ class Summary:
         for reason, count in self.rejections.most_common():
             lines.append(f"  {reason}: {count}. {REASONS[reason]}. First: {self.examples[reason]}")
         lines += self._search_lines()
+        lines += [f"Vision         {line}" for line in self.vision]
         lines += [f"Warning        {warning}" for warning in (self.adjustment.warnings if self.adjustment else ())]
         return lines + ([f"Left out       {_tally(+self.dropped)}"] if +self.dropped else [])
 

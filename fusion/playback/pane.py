@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from drivers.extras import MissingExtra
-from drivers.messages import Gimbal, Message, Observation, Problem, Range
+from drivers.messages import Gimbal, Message, Observation, Problem, Range, Ties
 from drivers.pictures.owners import Owned
 from drivers.pictures.photo import Photo
 from drivers.pictures.reel import Reel, image_of
@@ -45,7 +45,7 @@ class ReplayPane:
 
     def keep(self, entries: list[Entry]) -> None:
         if self._replay.engines[-1:] == [self._replay.engine]:
-            samples = (entry for entry in entries if not isinstance(entry[2], Problem | Observation))
+            samples = (entry for entry in entries if not isinstance(entry[2], Problem | Observation | Ties))
             rows = [(len(self._replay.engines) - 1, t, s, type(m) is Gimbal, _encode(m)) for t, s, m in samples]
             self._db.executemany("INSERT INTO samples VALUES (?, ?, ?, ?, ?)", rows)
 

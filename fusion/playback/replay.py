@@ -1,10 +1,10 @@
 """Replays plain logs or recordings through the engine."""
 
-import contextlib
 import hashlib
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator
+from contextlib import AbstractContextManager, closing, nullcontext
 from datetime import UTC, date, datetime
 from pathlib import Path
 
@@ -53,9 +53,13 @@ def replay(
 
 
 class Replay:
-    """`done` runs from 0 to 1. `summary` gets each source's counts when the batches end."""
+    """`done` runs from 0 to 1. `summary` gets each source's counts when the batches end.
 
-    def __init__(self, plan: Plan, day: date | None = None, quiet: bool = False) -> None:
+    Without `vision` no picture is looked at, whatever the config says.
+    """
+
+    def __init__(self, plan: Plan, day: date | None = None, quiet: bool = False, vision: bool = True) -> None:
+        self._vision = vision
         self.plan, self.summary, self._quiet = plan, Summary(), quiet
         self.done, self.summary.pictures = 0.0, [line for each in (plan, *plan.later) for line in each.contents]
         self.intakes: list[Intake] = []
@@ -63,6 +67,12 @@ class Replay:
         """Sees the messages of plain logs."""
         self.engines: list[Engine] = []
         """Of the plans so far that have pictures, in which a click may still be made."""
+        self.looking: Callable[[], AbstractContextManager[Callable[[float], None]]] = lambda: nullcontext(
+            lambda done: None
+        )
+        """Gives what is told the progress while pictures are tied together."""
+        self.every_photo = False
+        """Tie those with no sighting too, as they may yet be clicked."""
         self._running: Session | None = None
         self._noon = datetime(day.year, day.month, day.day, 12, tzinfo=UTC).timestamp() if day else None
 
@@ -78,7 +88,7 @@ class Replay:
 
     def batches(self) -> Generator[list[Result], None, None]:
         """Raises UnreadableLog at the end if nothing was usable."""
-        with contextlib.closing(self._stretches()) as stretches:
+        with closing(self._stretches()) as stretches:
             batches = map(results_of, stretches)
             yield from filter(None, batches) if self.plan.recordings else batches  # most events give no result
 
@@ -106,17 +116,16 @@ class Replay:
     def _logs(self, plan: Plan, number: int, last_find: int) -> _Stretches:
         assert plan.config
         config = _on_terrain(laid_over(plan.config, plan.overlay, plan.configured_as), plan.terrain)
-        readers = open_readers({name: (config.source[name], log) for name, (_, log) in plan.logs.items()}, self._noon)
+        readers = self._readers(plan, config, self._quiet)
         self.intakes = [reader.intake for reader in readers]
-        for intake in self.intakes:
-            intake.muted, intake.date = self._quiet, plan.datings.get(intake.name)
         run_id = _digest(config, *(reader.log.head for reader in readers))
         engine, size = self._session(config, run_id).engine, sum(reader.log.size for reader in readers)
         if last_find:
             engine.restore([Search(time=0.0, search_id=run_id[:10], last_number=last_find)])
         self.engines += [engine] * bool(plan.pictures)
+        batches = self._with_vision(plan, engine, merge(readers)) if plan.pictures and self._vision else merge(readers)
         try:
-            for entries in merge(readers):
+            for entries in batches:
                 self.done = (number + sum(each.log.position for each in readers) / size) / (1 + len(self.plan.later))
                 self.tap(entries)
                 yield engine.ingesting(entries)
@@ -128,6 +137,27 @@ class Replay:
             yield engine.closing()
         finally:
             summarise(self.summary, engine, self.intakes)
+
+    def _readers(self, plan: Plan, config: Config, quiet: bool) -> list[Reader]:
+        readers = open_readers({name: (config.source[name], log) for name, (_, log) in plan.logs.items()}, self._noon)
+        for intake in (reader.intake for reader in readers):
+            intake.muted, intake.date = quiet, plan.datings.get(intake.name)
+        return readers
+
+    def _with_vision(self, plan: Plan, engine: Engine, batches: Iterator[list[Entry]]) -> Iterator[list[Entry]]:
+        """The logs are read once beforehand, to learn which pictures are needed."""
+        from fusion.playback.vision import look, with_more
+
+        def first_reading() -> Iterator[list[Entry]]:
+            yield from merge(self._readers(plan, engine.config, quiet=True))
+
+        with self.looking() as progress:
+            seen = look(plan, engine.config, engine.ground, first_reading(), progress, self.every_photo)
+        engine.tie(seen.poses)
+        self.summary.vision += [*seen.words, *seen.warnings]
+        for warning in () if self._quiet else seen.warnings:
+            log.warning("%s", warning, extra={"topic": warning})
+        return with_more(batches, seen.ties)
 
     def _recordings(self) -> _Stretches:
         from fusion.recording.format import Header, read_part
@@ -211,6 +241,7 @@ def _digest(config: Config, *contents: bytes) -> str:
         if key not in ("mqtt", "base", "video", "record", "cot")
     }
     table.get("search", {}).pop("path", None)
+    table.get("vision", {}).pop("cache", None)
     table["source"] = [source | {"url": "", "login": None} for source in table.get("source", {}).values()]
     return hashlib.sha256(b"".join((msgspec.json.encode(table), *contents))).hexdigest()[:12]
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from drivers.messages import Observation
+from drivers.messages import Observation, Ties
 from fusion.adjustment.learned import Learned
 from fusion.alignment.intake import Intake
 from fusion.config import Config
@@ -22,6 +22,8 @@ RESTORE, MARK, SEE, RESERVE, CLEAR = b"restore ", b"mark ", b"see ", b"reserve "
 """Orders about the search. All but the last are followed by JSON."""
 RECALL = b"recall "
 """Followed by JSON: what the last run learned of the sensors."""
+TIES = b"ties "
+"""Followed by JSON: a frame's tie points."""
 
 
 class Event(NamedTuple):
@@ -51,6 +53,9 @@ class Session:
             if event.data.startswith(SEE):
                 seen = msgspec.json.decode(event.data.removeprefix(SEE), type=Observation)
                 yield from engine.putting(arrival, "clicks", [seen])
+                return
+            if event.data.startswith(TIES):
+                yield from engine.tying(arrival, msgspec.json.decode(event.data.removeprefix(TIES), type=Ties))
                 return
             if event.data not in (ADVANCE, CLOSE):
                 yield Step(self._obey(event.data))
@@ -94,4 +99,5 @@ def summarise(summary: Summary, engine: Engine, intakes: list[Intake]) -> None:
         summary.sources.append(SourceSummary(intake.name, intake.protocol, *counts, *times, tally.unused))
     earlier, summary.adjustment = summary.adjustment.faults if summary.adjustment else [], engine.adjustment()
     summary.adjustment.faults[:0], summary.adjustment.warnings[:0] = earlier, [fault.text for fault in earlier]
+    summary.vision += filter(None, [summary.adjustment.vision])
     summary.dropped += engine.dropped()

@@ -24,6 +24,7 @@ function factsOf(thing) {
     State: `${findWords(thing)}; ${thing.sightings} sighting${thing.sightings === 1 ? "" : "s"} by ${seenBy(thing)}`,
     ...places,
     Seen: `${utc(thing.first_time).slice(11, 19)} to ${utc(thing.time).slice(11)}`,
+    ...(thing.vision ? { Vision: thing.vision } : {}),
     ...(thing.note && !state.marking ? { Note: thing.note } : {}),
     ...sayingsOf(thing),
   };
