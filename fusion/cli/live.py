@@ -45,6 +45,7 @@ def run(
 ) -> None:
     """Run on the vehicle, until Ctrl-C or SIGTERM."""
     from fusion.exports.files import open_outputs
+    from fusion.live.run import run_vehicle
     from fusion.live.vehicle import Live
 
     config = _checked(path)
@@ -72,16 +73,13 @@ def run(
     ):
 
         async def main(stop: "asyncio.Event") -> None:
-            live = Live(config, stop, summary, formats, outboxes, journal)
-            if not show_map:
-                await live.run()
-                return
-            from fusion.live.map import run_with_map
-            from fusion.web.server import Site
-            from fusion.web.tiles import Tiles
+            live, site = Live(config, stop, summary, formats, outboxes, journal), None
+            if show_map:
+                from fusion.web.server import Site
+                from fusion.web.tiles import Tiles
 
-            site = Site(host, port, Tiles(tiles) if tiles else None, allow_marks=allow_marks)
-            await run_with_map(live, site, lambda address: say([f"The map is at {address}"], out))
+                site = Site(host, port, Tiles(tiles) if tiles else None, allow_marks=allow_marks)
+            await run_vehicle(live, site, lambda address: say([f"The map is at {address}"], out))
 
         run_until_signal(main)
     with contextlib.suppress(OSError):  # a log that cannot be written is no failure of the run

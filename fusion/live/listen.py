@@ -76,7 +76,7 @@ async def _watch(live: Live, seconds: float, stop: asyncio.Event) -> list[str]:
 
 def read_files(plan: Plan) -> list[str]:
     """The same, for a config whose sources are files."""
-    replay, lines = Replay(plan), []
+    replay, lines = Replay(plan, vision=False), []
     for results in replay.batches():
         replay.summary.count(results)
     for intake in replay.intakes:

@@ -2,18 +2,20 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Sequence
 
-from drivers.extras import MissingExtra
-from fusion.live.pane import LivePane, log
+from fusion.live.pane import LivePane
 from fusion.live.vehicle import Live
+from fusion.live.video import LiveVideo
 from fusion.results import Find, Mark, Result
 from fusion.web.board import Board
 from fusion.web.server import Site, serve
 
 
-async def run_with_map(live: Live, site: Site, announce: Callable[[str], None]) -> None:
-    board, config, pane = Board(), live.config, None
+@contextlib.asynccontextmanager
+async def serving_map(live: Live, site: Site, video: LiveVideo | None) -> AsyncIterator[str]:
+    """Gives its address."""
+    board, pane = Board(), LivePane(live, video) if video else None
 
     def show(results: Sequence[Result]) -> None:
         for result in results:
@@ -25,13 +27,11 @@ async def run_with_map(live: Live, site: Site, announce: Callable[[str], None]) 
 
     live.listeners.append(show)
     live.on_health = board.put
-    try:
-        if config.video or any(source.protocol == "klv" for source in config.source.values()):
-            pane = LivePane(live)
-            live.summary.crop = lambda find: pane.crop(find) if isinstance(find, Find) else None
-    except MissingExtra as error:
-        log.warning("the map shows no picture: %s", error)
-    async with serve(board, dataclasses.replace(site, terrain=config.terrain, pane=pane), mark) as address:
-        announce(address)
-        with pane.running() if pane else contextlib.nullcontext():
-            await live.run()
+    if pane:
+        live.summary.crop = lambda find: pane.crop(find) if isinstance(find, Find) else None
+    async with serve(board, dataclasses.replace(site, terrain=live.config.terrain, pane=pane), mark) as address:
+        try:
+            yield address
+        finally:
+            if pane:
+                pane.close()

@@ -2,24 +2,20 @@
 
 import asyncio
 import contextlib
-import logging
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from msgspec.structs import replace
 
 from drivers.messages import Observation
-from drivers.pictures.receiver import Receiver
-from drivers.pictures.stream import LiveFrame, Tap
-from fusion.config import ConfigError
+from drivers.pictures.stream import LiveFrame
 from fusion.live.vehicle import Live
+from fusion.live.video import LiveVideo
 from fusion.results import Find, Fix, Rejected, Result
 from fusion.web.crops import Sightings, crop_of
 from fusion.web.pane import Click, Picture, data_url, drawn, jpeg_of
-
-log = logging.getLogger("fusion")
 
 _KEPT_BYTES = 200 << 20  # of decoded frames, for the crops: two seconds of full HD
 _SHOWN = 8
@@ -28,19 +24,9 @@ _STEP_S = 0.6  # the sensors' clock moves by up to 0.5 s as it takes or leaves t
 
 
 class LivePane:
-    def __init__(self, live: Live) -> None:
-        config = live.config
-        carriers = [name for name, source in config.source.items() if source.protocol == "klv"]
-        self._live, tap = live, Tap()
-        source, delay_s = (config.video.url, config.video.delay_s) if config.video else (tap, 0.0)
-        self._video = live.video = Receiver(source, live.sensor_time, delay_s)
-        self._video.on_frame = self._keep
-        own = config.video or config.source[carriers[0]]
-        self._shift_s = 0.0 if config.video else config.source[carriers[0]].time_offset_s
-        self._camera = own.camera or next(iter(config.camera), "eoir")
-        if self._camera not in live.session.engine.sensors.cameras:
-            raise ConfigError(f"video.camera is {self._camera!r}; the cameras are {list(config.camera)}")
-        live.taps |= {} if config.video else {carriers[0]: tap.put}
+    def __init__(self, live: Live, video: LiveVideo) -> None:
+        self._live, self._video, self._camera = live, video.receiver, video.camera
+        video.viewers.append(self._keep)
         live.listeners.append(self._hear)
         self._frames, self._shown = deque[tuple[float, Any]](), deque[tuple[float, Any]](maxlen=_SHOWN)
         self._sightings, self._crops = Sightings(), dict[str, tuple[int, bytes]]()
@@ -51,14 +37,8 @@ class LivePane:
         self._aspect: float | None = None
         self._answers: dict[float, asyncio.Future[Fix | Rejected]] = {}
 
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        self._video.start()
-        try:
-            yield
-        finally:
-            self._video.close(1.0)
-            self._cutter.shutdown()
+    def close(self) -> None:
+        self._cutter.shutdown()
 
     async def picture(self, time: float, step: int, finds: list[Find], shown: int | None = None) -> Picture:
         if why := self._video.why_not_live():
@@ -97,11 +77,10 @@ class LivePane:
                 self._owed[result.find_id] = fix
                 self._cutter.submit(self._pay_crops)
 
-    def _keep(self, frame: LiveFrame) -> None:
-        assert frame.time is not None
+    def _keep(self, time: float, frame: LiveFrame) -> None:
         picture = frame.picture
         self._aspect = picture.width / picture.height
-        self._frames.append((round(frame.time + self._shift_s, 6), picture))
+        self._frames.append((time, picture))
         while len(self._frames) > min(_KEPT_BYTES / (1.5 * picture.width * picture.height), 300):
             self._frames.popleft()
         if not frame.by_klv:

@@ -16,7 +16,7 @@ from drivers.decoders import make_decoder
 from drivers.links.address import parse_address
 from drivers.links.link import Link
 from drivers.links.secrets import redact
-from drivers.messages import Observation
+from drivers.messages import Observation, Ties
 from drivers.pictures.receiver import Receiver
 from fusion.config import Config
 from fusion.exports.files import Format
@@ -36,6 +36,7 @@ from fusion.recording.session import (
     RESERVE,
     RESTORE,
     SEE,
+    TIES,
     Event,
     Session,
     summarise,
@@ -121,6 +122,9 @@ class Live(Loop):
 
     def see(self, observation: Observation) -> None:
         self._submit(Event(self._now_ns(), None, SEE + msgspec.json.encode(observation)))
+
+    def tie(self, ties: Ties) -> None:
+        self._submit(Event(self._now_ns(), None, TIES + msgspec.json.encode(ties)))
 
     def mark(self, mark: Mark) -> None:
         self._submit(Event(self._now_ns(), None, MARK + msgspec.json.encode(mark)))

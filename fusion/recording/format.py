@@ -16,13 +16,13 @@ from fusion.config.files import config_from_table, public_table
 from fusion.config.schema import Config
 from fusion.mqtt.schemas import json_schema
 from fusion.recording import salvage, series
-from fusion.recording.session import ADVANCE, CLOSE, Event
+from fusion.recording.session import ADVANCE, CLOSE, TIES, Event
 from fusion.results import Fix, Platform, Result
 
 FORMAT_VERSION = 1
 
 _encode = msgspec.json.Encoder().encode
-_OWN = ("/clock", "/search")
+_OWN = ("/clock", "/search", "/ties")
 _NUMBER, _INTEGER = {"type": "number"}, {"type": "integer"}
 _LOCATION_FIX = {
     "type": "object",
@@ -58,7 +58,8 @@ class Part:
 
     def add(self, event: Event, results: Sequence[Result]) -> None:
         if event.source is None:
-            self._add("/clock" if event.data in (ADVANCE, CLOSE) else "/search", None, event.arrival_ns, event.data)
+            order = "/ties" if event.data.startswith(TIES) else "/search"
+            self._add("/clock" if event.data in (ADVANCE, CLOSE) else order, None, event.arrival_ns, event.data)
         else:
             self._add(
                 f"/raw/{event.source}", None, event.arrival_ns, event.data, {"datagrams": str(event.datagram).lower()}
