@@ -17,6 +17,7 @@ NAMES = (
     "geodesy",
     "replay",
     "photos",
+    "vision",
     "tracking",
     "terrain",
     "live",
