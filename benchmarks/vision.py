@@ -50,7 +50,7 @@ def film_errors(scratch, name, seed, enabled=True):
     results = fusion.replay(folder / "flight", config=replace(config, vision=replace(config.vision, enabled=enabled)))
     rows = score.read_truth(truth)
     tracks = [msgspec.to_builtins(r) for r in results if isinstance(r, fusion.Track) and r.time > rows[0]["time"] + 60]
-    return np.column_stack(score.by_id(rows, [track for track in tracks if track["state"] == "confirmed"]))
+    return np.column_stack(score.at_their_time(rows, [track for track in tracks if track["state"] == "confirmed"]))
 
 
 def words(rows):
