@@ -14,6 +14,7 @@ import aiomqtt
 
 from drivers.links.address import Address
 from drivers.links.broker import Credentials
+from drivers.links.readiness import watching
 
 ANSWER_S = 4.0
 """A broker that takes longer than this over anything counts as gone."""
@@ -71,6 +72,7 @@ async def connect(
         max_queued_incoming_messages=MAX_INCOMING,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
+    client._loop = watching(client._loop)
     client.pending_calls_threshold = 2 * MAX_IN_FLIGHT
     _watch_greeting(client)
     try:

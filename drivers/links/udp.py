@@ -5,6 +5,7 @@ import contextlib
 import ipaddress
 import socket
 import struct
+import sys
 
 from drivers.links.address import Address
 
@@ -22,11 +23,12 @@ async def open_socket(address: Address) -> socket.socket:
             link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
         if address.scheme == "udpout":
             if group and address.interface:
-                link.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, host.packed + _interface(address.interface))
+                request = host.packed * (sys.platform == "linux") + _interface(address.interface)
+                link.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, request)
             link.connect(place)
             return link
         link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, group)
-        link.bind(place)
+        link.bind(("", place[1]) if group and sys.platform == "win32" else place)  # Windows cannot bind to a group
         if group:
             link.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, host.packed + _interface(address.interface))
     except OSError:
@@ -36,8 +38,10 @@ async def open_socket(address: Address) -> socket.socket:
 
 
 def _interface(name: str) -> bytes:
-    """The address and index of Linux's ip_mreqn. With neither, the routing table chooses."""
+    """Its address, and on Linux the index of an ip_mreqn too. With neither, the routing table chooses."""
     try:
-        return ipaddress.IPv4Address(name or "0.0.0.0").packed + struct.pack("i", 0)
+        return ipaddress.IPv4Address(name or "0.0.0.0").packed + struct.pack("i", 0) * (sys.platform == "linux")
     except ValueError:
+        if sys.platform != "linux":
+            raise OSError(f"on this system, give the interface's address and not its name, {name!r}") from None
         return bytes(4) + struct.pack("i", socket.if_nametoindex(name))

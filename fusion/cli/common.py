@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _displays: list["Progress"] = []
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_SIGNALS, _WAKE_S = (signal.SIGINT, signal.SIGTERM), 0.2
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file, or a folder with a fusion.toml.")]
 ConfigOption = Annotated[Path | None, typer.Option("--config", help="Use this config's cameras, errors and settings.")]
@@ -124,16 +124,26 @@ def run_until_signal(main: Callable[["asyncio.Event"], Coroutine[Any, Any, T]]) 
 
     async def start() -> T:
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
-        for number in _SIGNALS:
-            with contextlib.suppress(NotImplementedError):
+
+        def keep_waking() -> None:
+            """On Windows a signal does not end the loop's wait, and Python runs its handler only after that."""
+            loop.call_later(_WAKE_S, keep_waking)
+
+        try:
+            for number in _SIGNALS:
                 loop.add_signal_handler(number, stop.set)
+        except NotImplementedError:
+            for number in _SIGNALS:
+                signal.signal(number, lambda *_: loop.is_closed() or loop.call_soon_threadsafe(stop.set))
+            keep_waking()
         if early:
             stop.set()
         return await main(stop)
 
     try:
-        with interruptible() as early:  # an exit in the middle of building the loop would leave it half made
-            return asyncio.run(start())
+        # An exit in the middle of building the loop would leave it half made. Windows' default is no selector loop.
+        with interruptible() as early, asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            return runner.run(start())
     except ExceptionGroup as group:
         raise group.exceptions[0] from None
     finally:

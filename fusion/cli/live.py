@@ -1,7 +1,6 @@
 """`fusion run`, `demo`, `check` and `clear`."""
 
 import contextlib
-import importlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,6 +26,7 @@ from fusion.cli.common import (
 from fusion.config import Config, ConfigError, load_config
 from fusion.config.schema import Record
 from fusion.exports.summary import Summary
+from fusion.locks import hold
 from fusion.results import FLEET
 
 if TYPE_CHECKING:
@@ -93,13 +93,11 @@ def alone(journal: Path, platform: str) -> Iterator[None]:
         try:
             journal.parent.mkdir(parents=True, exist_ok=True)
             lock = stack.enter_context(journal.with_name(f".{journal.name}.lock").open("w"))
-            fcntl = importlib.import_module("fcntl")
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+        except OSError:
+            lock = None
+        if lock and not hold(lock):
             mend = "stop it, or give each its own platform.id"
-            raise ConfigError(f"another program is running as {platform} here; {mend}") from None
-        except (OSError, ImportError):
-            pass
+            raise ConfigError(f"another program is running as {platform} here; {mend}")
         yield
 
 

@@ -120,6 +120,8 @@ class _Routes:
             guard.check(request, site.host)
             response = await handler(request)
             response.headers.update({"Content-Security-Policy": policy, "Cache-Control": "no-cache"})
+            if request.path.endswith(".js"):  # Windows' registry may call it plain text, which no browser runs
+                response.content_type = "text/javascript"
             return response
 
         application = web.Application(middlewares=[guarded], client_max_size=1 << 16)
