@@ -5,6 +5,7 @@ Each photo is a keyframe of the same least-squares problem as in flight. docs/vi
 
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -26,7 +27,7 @@ from fusion.adjustment.yaws import Motion, motion_of, yaw_errors_rad
 from fusion.geodesy.algebra import apply_inverse, from_rotation_vector, matrix_of, scale
 from fusion.geodesy.evaluate import RAD, Array
 from fusion.geolocation.budget import CONSTANT, RANGE_M, VERTICAL_M
-from fusion.geolocation.corrections import SLOTS, Indices
+from fusion.geolocation.corrections import FOCAL, SLOTS, Indices
 from fusion.geolocation.pose import AT_REST, Pose
 from fusion.terrain.ground import Ground
 
@@ -42,8 +43,10 @@ _BEND = 0.05  # a drone's lens that is corrected in the camera keeps a k1 of som
 _HEIGHT_RATIO = 8.0  # a pair's motion may put the ground this many times nearer or further than it was guessed
 _CELLS, _PER_PAIR = 6, 12  # the longest tie in each cell of a photo, and so many of each pair, go into the adjustment
 _LEAST_TIES = 12
+_LEAST_WITNESSES, _PLAINLY_WRONG_DEG = 4, 60.0  # among fewer photos, one GPS tag that is 5 m off passes for 15° of yaw
+_QUARTILE_SIGMAS = 1.665  # three in four misses in two dimensions are shorter
 _IN_BEAM = 0.02  # of the range: a tie this near the axis stands for the laser's spot
-_MAX_STEPS, _SETTLED_SIGMAS = 25, 0.2
+_MAX_STEPS, _SETTLED_SIGMAS, _ATTEMPTS = 25, 0.2, 5
 
 
 class Exposure(NamedTuple):
@@ -72,20 +75,47 @@ def adjust(
         return {}
     yaws_rad = yaw_errors_rad(poses, {pair: motion for pair in matches if (motion := motions[pair])})
     every, chosen = _ties(exposures, matches, heights_m)
-    keyframes = {n: _keyframe(poses[n], yaws_rad[n], each.only(chosen[each.ids])) for n, each in every.items()}
     calibrated = bool(poses[0].rig.lens(poses[0].zoom).distortion)
-    scene = Scene(ground, 1e-6 if calibrated else _BEND)
+    prior, best, strikes = _prior(max(pose.shared.vertical_m for pose in poses)), None, Counter[int]()
     try:
-        if not (solution := _solve(keyframes, scene, _prior(max(pose.shared.vertical_m for pose in poses)))):
+        # One wild tag can drag the lens away before it is set aside. So it is freed from the start, and then left out.
+        for _ in range(_ATTEMPTS):
+            kept = (number for number in every if strikes[number] < 2)
+            keyframes = {n: _keyframe(poses[n], yaws_rad[n], every[n].only(chosen[every[n].ids])) for n in kept}
+            for number in strikes.keys() & keyframes.keys():
+                _free(keyframes[number], angles=True)
+                _free(keyframes[number], angles=False)
+            scene = Scene(ground, 1e-6 if calibrated else _BEND)
+            solution, suspect = _solve(keyframes, scene, prior) if len(keyframes) > 1 else (None, None)
+            best = (solution, keyframes, scene) if solution else best
+            if suspect is None or (solution and not solution.blunders[FOCAL]):
+                break
+            strikes[suspect] += 1
+        if not best:
             return {}
+        solution, keyframes, scene = best
         cameras = cameras_of(list(keyframes.values()), solution.likeliest[:SLOTS])
         bundle = Bundle([every[number] for number in keyframes], cameras, scene)
         own = {place: poses[number] for place, number in enumerate(keyframes) if number in wanted}
         covariance = solution.covariance_of_ties() * solution.variance_factor
-        tied = tied_photos(own, cameras, bundle, covariance, 0.0 if calibrated else scene.values[0], ground)
+        doubt_m2 = _gps_doubt_m2([poses[number] for number in keyframes], cameras.lenses)
+        tied = tied_photos(own, doubt_m2, cameras, bundle, covariance, 0.0 if calibrated else scene.values[0], ground)
     except np.linalg.LinAlgError:
         return {}
-    return {number: tied[place] for place, number in enumerate(keyframes) if place in tied}
+    witnesses = np.bincount(groups := bundle.joined_from())[groups]
+    return {
+        number: tied[place]
+        for place, number in enumerate(keyframes)
+        if place in tied
+        and (witnesses[place] >= _LEAST_WITNESSES or not GROSS_YAW_DEG < abs(tied[place].yaw_deg) < _PLAINLY_WRONG_DEG)
+    }
+
+
+def _gps_doubt_m2(poses: Sequence[Pose], lenses: Array) -> float:
+    """Where a quarter of the tags lie far from their photos, the GPS has stepped, and either side may be right."""
+    moved_m = [math.hypot(*np.dot(p.ned_from_ecef[:2], at - p.lens)) for p, at in zip(poses, lenses, strict=True)]
+    usual_m = float(np.median([pose.shared.horizontal_m for pose in poses]))
+    return max((float(np.percentile(moved_m, 75)) / _QUARTILE_SIGMAS) ** 2 - usual_m**2, 0.0)
 
 
 def _is_plausible(motion: Motion | None, pose: Pose, height_m: float) -> bool:
@@ -165,16 +195,21 @@ def _prior(vertical_m: float) -> Prior:
     return Prior(sigmas, BLUNDERS, np.zeros((SLOTS, SLOTS)), np.zeros(SLOTS))
 
 
-def _solve(keyframes: dict[int, Keyframe], scene: Scene, prior: Prior) -> Solution | None:
-    """Step until it settles. Photos that do not fit are taken out of `keyframes`, and tags that do not are freed."""
+def _solve(keyframes: dict[int, Keyframe], scene: Scene, prior: Prior) -> tuple[Solution | None, int | None]:
+    """Step until it settles. Photos that do not fit are taken out of `keyframes`, and tags that do not are freed.
+
+    Also gives the first photo whose tags seemed wild.
+    """
     corrections: Array = np.zeros(SLOTS)
-    blunders, before = np.zeros(SLOTS, dtype=bool), np.zeros(0)
+    blunders, before, suspect = np.zeros(SLOTS, dtype=bool), np.zeros(0), None
     for step in range(_MAX_STEPS):
         frames = list(keyframes.values())
         solution = Problem(frames, prior, corrections, blunders, scene=scene).solve()
         assert solution.equations.bundle
         corrections, blunders, scene.values = solution.likeliest[:SLOTS], solution.blunders, solution.scene
         solution.advance(frames)
+        if suspect is None and (sizes := _tag_residuals(solution)).max() > WILD_SIGMAS:
+            suspect = list(keyframes)[int(sizes.max(axis=1).argmax())]
         bundle, now = solution.equations.bundle, solution.equations.design @ solution.likeliest
         now[:-OF_SCENE].reshape(-1, OF_KEYFRAME)[:, :6] += solution.errors
         moved = (
@@ -190,22 +225,30 @@ def _solve(keyframes: dict[int, Keyframe], scene: Scene, prior: Prior) -> Soluti
             for number in loose:
                 del keyframes[number]
             if len(keyframes) < 2:
-                return None
+                return None, suspect
             before = np.zeros(0)
         elif not _free_wild_tags(frames, solution):
             sound = max(moved) < 1 and max(solution.variance_factor, bundle.scatter**2 / 4) < WORST_VARIANCE_FACTOR
-            return solution if sound else None
-    return None
+            return solution if sound else None, suspect
+    return None, suspect
+
+
+def _tag_residuals(solution: Solution) -> Array:
+    """Baarda's test, on each photo's place and on its angles."""
+    sizes: Array = np.abs(solution.residuals[:-OF_SCENE].reshape(-1, OF_KEYFRAME)[:, :6].reshape(-1, 2, 3)).max(axis=2)
+    return sizes
 
 
 def _free_wild_tags(keyframes: Sequence[Keyframe], solution: Solution) -> bool:
-    """By Baarda's test, on each photo's place and on its angles."""
-    sizes = np.abs(solution.residuals[:-OF_SCENE].reshape(-1, OF_KEYFRAME)[:, :6].reshape(-1, 2, 3)).max(axis=2)
-    freed = False
-    for number, angles in np.argwhere(sizes > max(WILD_SIGMAS, sizes.max() / 2)).tolist():
-        pose = keyframes[number].pose
-        if len(errors := pose.angle_errors if angles else pose.position_errors) == 3:
-            errors += [scale(axis, _FREED_RAD if angles else _FREED_M) for axis in pose.ned_from_ecef]
-            keyframes[number].set_rates(AT_REST)
-            freed = True
-    return freed
+    sizes = _tag_residuals(solution)
+    wild = np.argwhere(sizes > max(WILD_SIGMAS, sizes.max() / 2)).tolist()
+    return sum(_free(keyframes[number], bool(angles)) for number, angles in wild) > 0
+
+
+def _free(keyframe: Keyframe, angles: bool) -> bool:
+    """Its tagged angles, or else its tagged place. False if that has been done."""
+    if len(errors := keyframe.pose.angle_errors if angles else keyframe.pose.position_errors) > 3:
+        return False
+    errors += [scale(axis, _FREED_RAD if angles else _FREED_M) for axis in keyframe.pose.ned_from_ecef]
+    keyframe.set_rates(AT_REST)
+    return True

@@ -85,9 +85,15 @@ class TiedPhoto(NamedTuple):
 
 
 def tied_photos(
-    poses: Mapping[int, Pose], cameras: Cameras, bundle: Bundle, covariance: Array, bend: float, ground: Ground | None
+    poses: Mapping[int, Pose],
+    doubt_m2: float,
+    cameras: Cameras,
+    bundle: Bundle,
+    covariance: Array,
+    bend: float,
+    ground: Ground | None,
 ) -> dict[int, TiedPhoto]:
-    """`poses` are raw, by their keyframes. `covariance` is of the bundle's unknowns."""
+    """`poses` are raw, by their keyframes. `covariance` is of the bundle's unknowns, and `doubt_m2` is added."""
     if not poses or (placed := bundle.placed()).sum() < _LEAST_POINTS:
         return {}
     shared, own = bundle.covariances(covariance)
@@ -107,7 +113,9 @@ def tied_photos(
         plain_m = np.hypot(pose.shared.horizontal_m, _PLAIN_SLOPES[bool(ground)] * np.hypot(*ned[seen, :2].T))
         if np.median(sigmas_m[seen] / plain_m) > 1 and abs(yaw_deg) < GROSS_YAW_DEG:
             continue
-        near = np.flatnonzero(placed & _are_near(pose, offsets @ cameras.axes[number].T))
+        if len(near := np.flatnonzero(placed & _are_near(pose, offsets @ cameras.axes[number].T))) < _LEAST_POINTS:
+            continue
+        lasting_m2, sigmas_m = lasting_m2 + doubt_m2, np.sqrt(sigmas_m**2 + doubt_m2)
         near = near[:: len(near) // _MOST_POINTS + 1]
         points = np.column_stack([ned, own_m, sigmas_m, np.sqrt(np.abs(upright_m2))])[near].astype(np.float32)
         moves = covariance[OF_KEYFRAME * number :, OF_KEYFRAME * number :]

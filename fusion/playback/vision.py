@@ -34,7 +34,8 @@ from fusion.vision.films import stretches_of, ties_of
 from fusion.vision.photos import Roll, Workshop
 
 _PAUSE_S, _SAME_TAKEOFF_M = 600.0, 3.0  # after a landing, a barometer has another error
-_MOST_NAMED = 20
+_MOST_NAMED, _STRAY_SIGMAS, _LEAST_STRAY_M = 20, 3.0, 2.0
+_FEW_FRAMES = 60  # a seek in MPEG-TS may pass over the frames up to the next key frame
 _PROBE, _TIME = "a probe of the pose", itemgetter(0)
 
 
@@ -175,13 +176,18 @@ def _tie_photos(seen: Seen, survey: _Survey, needed: Sequence[Photo], shop: Work
     if untied := [photo.path.name for photo in needed if photo not in tied]:
         words += f"; these keep their tags: {_listed(untied)}"
     seen.words.append(words)
+    moves_m = {photo: each.moved_m(survey.poses[photo]) for photo, each in tied.items()}
+    limits_m = {photo: max(_STRAY_SIGMAS * survey.poses[photo].shared.horizontal_m, _LEAST_STRAY_M) for photo in tied}
+    if strays := [f"{photo.path.name} ({m:.0f} m)" for photo, m in moves_m.items() if m > limits_m[photo]]:
+        seen.warnings.append(f"the pictures put these photos far from their GPS tags: {_listed(sorted(strays))}")
     if wrong := [
         f"{p.path.name} ({abs(tied[p].yaw_deg):.0f}°)"
         for p in needed
         if p in tied and abs(tied[p].yaw_deg) > GROSS_YAW_DEG
     ]:
         seen.warnings.append(
-            f"the pictures show that the yaw of {len(wrong)} photos was wrong, and it is repaired: {_listed(wrong)}"
+            f"the pictures show that the yaw of {len(wrong)} photo{'s' * bool(wrong[1:])} was wrong, "
+            f"and it is repaired: {_listed(wrong)}"
         )
 
 
@@ -213,7 +219,9 @@ def _track_films(seen: Seen, survey: _Survey, films: Sequence[Film], shop: Works
     found: list[Ties] = []
     for job, film in jobs.items():
         try:
-            found += job.result()
+            ties, missing = job.result()
+            found += ties
+            seen.warnings += [f"{missing} frames of {film.path.name} cannot be decoded"] * (missing > _FEW_FRAMES)
         except (ValueError, OSError) as error:
             seen.warnings.append(f"{film.path.name} gives no tie points: {error}")
     seen.ties = [(ties.time, "", ties) for ties in sorted(found, key=lambda ties: ties.time)]

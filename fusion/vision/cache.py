@@ -15,6 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from drivers.pictures.film import fingerprint_of_file
+
 log = logging.getLogger("fusion")
 
 MAX_BYTES = 1 << 30
@@ -32,6 +34,11 @@ def code_of(package: str) -> bytes:
     """A digest of one of our packages."""
     paths = sorted((Path(__file__).parents[1] / package).glob("*.py"))
     return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).digest()
+
+
+def version_of(path: Path) -> str:
+    """A fingerprint would miss damage in the middle of a file, and its repair. Raises OSError."""
+    return f"{fingerprint_of_file(path)} {path.stat().st_mtime_ns}"
 
 
 class Cache:

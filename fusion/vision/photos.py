@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
 
-from drivers.pictures.film import fingerprint_of_file
 from drivers.pictures.photo import Photo
 from fusion.adjustment.block import Exposure, Matches, adjust
 from fusion.adjustment.corners import clearance_m
 from fusion.adjustment.tied import TiedPhoto
 from fusion.geolocation.pose import Pose
 from fusion.terrain.ground import Ground
-from fusion.vision.cache import Cache, code_of
+from fusion.vision.cache import Cache, code_of, version_of
 from fusion.vision.features import Features, features_of, match, searched_size
 from fusion.vision.neighbours import blocks_of, neighbours_of
 
@@ -90,7 +89,7 @@ class Roll:
     def _mark(self, number: int) -> str:
         if number not in self._marks:
             try:
-                self._marks[number] = fingerprint_of_file(self._photos[number].path)
+                self._marks[number] = version_of(self._photos[number].path)
             except OSError:
                 self._marks[number] = ""
         return self._marks[number]

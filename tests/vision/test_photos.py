@@ -1,12 +1,15 @@
 """Photos that are tied together. But for Brighton's, they are rendered."""
 
 import contextlib
+import re
 import shutil
 
+import msgspec
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image
 from pytest import approx
 
 import fusion
@@ -44,6 +47,39 @@ def test_real_photos_with_six_reversed_yaws(outside, score, tmp_path):
     assert (np.mean(off_m < stated_m) >= 0.85, np.median(stated_m) < 5) == (True, True)
     (line,) = (line for line in done.stdout.splitlines() if "yaw of 6 photos" in line)
     assert all(f"DJI_00{number}.JPG" in line for number in range(24, 30))
+
+
+def with_tags(outside, score, folder, numbers, change):
+    """Brighton's misses and bounds, with these photos, and with each one's EXIF and XMP changed."""
+    source = outside / "blocks/brighton"
+    for number in numbers:
+        with Image.open(source / f"photos/DJI_00{number}.JPG") as image:
+            xmp = change(number, exif := image.getexif(), image.info["xmp"]) or image.info["xmp"]
+            image.save(folder / f"DJI_00{number}.JPG", exif=exif, xmp=xmp, quality="keep")
+    fixes = only(Fix, fusion.replay(folder, source / "clicks.jsonl"))
+    return score.by_id(score.read_truth(source / "truth.csv"), msgspec.to_builtins(fixes))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tag", ["focal", "pitch"])
+def test_one_wild_tag_spoils_no_block(outside, score, tmp_path, tag):
+    def change(number, exif, xmp):
+        exif.get_ifd(0x8769).update({41989: 25} if (number, tag) == (32, "focal") else {})
+        return re.sub(rb'(GimbalPitchDegree=")[^"]*', rb"\g<1>-60", xmp) if (number, tag) == (18, "pitch") else xmp
+
+    off_m, stated_m = with_tags(outside, score, tmp_path, range(18, 36), change)
+    assert (np.percentile(off_m, 90) < 2, np.mean(off_m < stated_m) > 0.9) == (True, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("numbers", "first", "north_m"), [(range(18, 36), 30, -15), ((31, 32), 32, 8)])
+def test_the_bounds_cover_a_gps_that_steps(outside, score, tmp_path, numbers, first, north_m):
+    def change(number, exif, xmp):
+        degrees, minutes, seconds = exif.get_ifd(0x8825)[2]
+        exif.get_ifd(0x8825)[2] = degrees, minutes, float(seconds) + north_m / 30.9 * (number >= first)
+
+    off_m, stated_m = with_tags(outside, score, tmp_path, numbers, change)
+    assert (np.median(off_m) > 2, np.mean(off_m < stated_m) >= 0.85) == (True, True)
 
 
 @pytest.mark.parametrize("terrain", [False, True])
