@@ -15,7 +15,7 @@ from fusion.adjustment.model import Prior
 from fusion.adjustment.priors import BLUNDERS, Priors
 from fusion.adjustment.significance import significant
 from fusion.adjustment.solver import Solution
-from fusion.adjustment.trust import UNPROVEN, doubt_of, is_proven
+from fusion.adjustment.trust import UNPROVEN, doubt_of, is_proven, shows_the_ground
 from fusion.adjustment.window import Window
 from fusion.config import Config
 from fusion.geodesy.evaluate import Array
@@ -26,6 +26,7 @@ from fusion.geolocation.pose import Pose
 log = logging.getLogger("fusion")
 
 _TIED_S = 4.0  # two keyframes have failed to come
+_BELIED = "the video moves otherwise than its telemetry says, so its ground is not used; the two may be out of step"
 _UNSTATED_S = 30.0  # a figure that a device gives only now and then is not relied on
 
 
@@ -81,7 +82,7 @@ class Estimator:
         doubt = self.doubt = doubt_of(solution, known, known_covariance, self.doubt, movers, integrity.creep_mps > 0)
         since, drift_sigmas, size = self.sound.since, self.sound.drift_sigmas, len(known)
         in_view = newest.pose.time == pose.time and any(sighting.landmark.standing for sighting in newest.sightings)
-        tied = solution.equations.show_the_ground and pose.time - window.tied[-1].pose.time < _TIED_S
+        tied = shows_the_ground(solution) and pose.time - window.tied[-1].pose.time < _TIED_S
         if (
             doubt < UNPROVEN
             and (in_view or tied)
@@ -114,6 +115,8 @@ class Estimator:
         self.tie_points = len(solution.equations.bundle or ()) * (tied and not doubt)
         if self.tie_points:
             self.vision = vision_words(self.sound, window.tied[-1].camera)
+        elif solution.equations.show_the_ground and not shows_the_ground(solution):
+            self.vision = _BELIED
 
     def fall_back(self) -> Array:
         """To the prior and the memory. Gives their mean."""

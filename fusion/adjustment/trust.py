@@ -13,11 +13,17 @@ from fusion.tracking.existence import probability
 UNPROVEN = 0.5
 """The least doubt of landmarks that may still be moving as one. At even odds, a 90 % bound covers both cases."""
 WORST_VARIANCE_FACTOR = 9.0  # sightings that scatter three times as far as they should fit no hypothesis of ours
+_TIED_VARIANCE_FACTOR = 1.4  # it is 1 on sound flights, and 2 where the subtitles are two seconds off
 _KEEP_LOG_ODDS = math.log(5.0)  # a second limit, so that trust does not flicker
 _MIMIC_LOG_ODDS, _MIMIC_S = math.log(0.08), 180.0  # few keep step with a vehicle, and none for long
 _ADRIFT_LOG_ODDS, _LEAST_ADRIFT = -2.0, 3  # seven to one; and two that keep together are a couple, not a current
 _UNNOTICED_S = 180.0  # on lanes over a river, a current of 0.3 m/s takes up to this long to show
 _NEGLIGIBLE = 0.1  # so thin a tail would swell a covariance, but hardly moves a 90 % bound
+
+
+def shows_the_ground(solution: Solution) -> bool:
+    """By tie points that agree with the telemetry."""
+    return solution.equations.show_the_ground and solution.variance_factor < _TIED_VARIANCE_FACTOR
 
 
 def doubt_of(
@@ -29,9 +35,9 @@ def doubt_of(
     that is why trusted landmarks seem to have set off together, and the bounds allow for it in their own way.
     """
     standing = [landmark for landmark in solution.landmarks if landmark.standing]
-    if not (standing or solution.equations.show_the_ground) or solution.variance_factor > WORST_VARIANCE_FACTOR:
+    if not (standing or shows_the_ground(solution)) or solution.variance_factor > WORST_VARIANCE_FACTOR:
         return 1.0
-    if solution.equations.show_the_ground or any(landmark.surveyed for landmark in standing):
+    if shows_the_ground(solution) or any(landmark.surveyed for landmark in standing):
         return 0.0
     if solution.log_odds < (_KEEP_LOG_ODDS if before < UNPROVEN else TRUST_LOG_ODDS) and (before or not creeping):
         return min(max(probability(-solution.log_odds) + _NEGLIGIBLE, UNPROVEN), 1.0)

@@ -72,6 +72,14 @@ def test_a_lone_walker_is_placed_by_the_ground_around_it():
     assert "corrected the heading by" in only(fusion.Find, results)[-1].vision
 
 
+def test_telemetry_that_is_two_seconds_out_of_step_narrows_no_bound():
+    truth = Truth(Flight(seconds=50), 0)
+    truth.said = truth.said[np.minimum(np.arange(500) + 20, 499)]
+    (results, adjustment), (plain, _) = (flown(truth, vision={"enabled": enabled}) for enabled in (True, False))
+    assert np.median(truth.errors(results, 35, 47)[:, 1]) > 0.9 * np.median(truth.errors(plain, 35, 47)[:, 1])
+    assert "out of step" in adjustment.vision
+
+
 def test_in_a_hover_nothing_is_corrected():
     on, off = (flown(Truth(Flight("hover", 20), 0), vision={"enabled": enabled}) for enabled in (True, False))
     assert [fix.lat_deg for fix in only(fusion.Fix, on[0])] == approx(
