@@ -161,6 +161,17 @@ def interruptible() -> Iterator[list[int]]:
 
 
 @contextlib.contextmanager
+def exiting_at_once() -> Iterator[None]:
+    """For long work that has no results yet: Ctrl-C and SIGTERM end the program."""
+    before = {number: signal.signal(number, lambda *_: sys.exit(0)) for number in _SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextlib.contextmanager
 def reader_may_leave() -> Iterator[None]:
     """`fusion ... | head` is no failure."""
     try:

@@ -22,6 +22,7 @@ from fusion.cli.common import (
     TerrainOption,
     TilesOption,
     credentials,
+    exiting_at_once,
     interruptible,
     moment,
     progress,
@@ -94,7 +95,7 @@ def replay(
     theatre = _Theatre(speed or 1.0, host, port, tiles, allow_marks) if show_map else None
     with progress("Reading the pictures' tags") as show:
         run, pane = Replay(make_plan(paths, config, calibration, terrain, show), date), None
-    run.looking, run.every_photo = lambda: progress("Tying the pictures together"), bool(theatre)
+    run.looking, run.every_photo = _tying, bool(theatre)
     pictured = any(plan.pictures for plan in (run.plan, *run.plan.later))
     if pictured and (theatre or any(name.lower().endswith(".html") for name in out or ())):
         from fusion.playback.pane import ReplayPane
@@ -128,6 +129,7 @@ def replay(
                 run_until_signal(lambda stop: play(batches, write, stop, speed, broker, receiver))
             elif not _hurry(batches, write):
                 theatre = None
+                say(["Interrupted, so this is only a part of the log."], ["-"])
     say(run.summary.lines(), out)
     if theatre:
         theatre.timeline.on_split = run.mark
@@ -159,6 +161,12 @@ class _Theatre:
         ) as address:
             say([f"The map is at {address}"], out)
             await until(stop, self.timeline.play())
+
+
+@contextlib.contextmanager
+def _tying() -> Iterator[Callable[[float], None]]:
+    with exiting_at_once(), progress("Tying the pictures together") as show:
+        yield show
 
 
 def _hurry(batches: Iterator[list[Result]], write: Callable[[Sequence[Result]], None]) -> bool:
