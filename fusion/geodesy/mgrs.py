@@ -20,14 +20,9 @@ def latlon_to_mgrs(lat_deg: float, lon_deg: float) -> str:
     """The square metre that holds a place."""
     lon_deg, isometric = (lon_deg + 180) % 360 - 180, _isometric(min(abs(lat_deg), 90 - 1e-12))
     if -80 <= lat_deg < 84:
-        zone = _zone(lat_deg, lon_deg)
-        sphere = cmath.atan(
-            cmath.sinh(complex(math.copysign(isometric, lat_deg), math.radians(lon_deg - 6 * zone + 183)))
-        )
-        plane = _UTM_M * (sphere + sum(k * cmath.sin(2 * i * sphere) for i, k in enumerate(_THERE, 1)))
-        east_m, north_m = 5e5 + plane.imag, plane.real % 1e7
+        zone, east_m, north_m = _utm(lat_deg, lon_deg)
         column, row = (zone - 1) % 3 * 8 + int(east_m // 1e5) - 1, (int(north_m // 1e5) + 5 * (1 - zone % 2)) % 20
-        square = f"{zone:02d}{_BANDS[min(int((lat_deg + 80) // 8), 19)]} {_LETTERS[column]}{_LETTERS[row]}"
+        square = f"{zone:02d}{_band(lat_deg)} {_LETTERS[column]}{_LETTERS[row]}"
     else:
         northern, away = lat_deg > 0, cmath.rect(_UPS_M * math.exp(-isometric), math.radians(lon_deg))
         east_m, north_m = round(2e6 + away.imag, 4), round(2e6 + (-away.real if northern else away.real), 4)
@@ -36,6 +31,14 @@ def latlon_to_mgrs(lat_deg: float, lon_deg: float) -> str:
             f"{('YZ' if northern else 'AB')[east_m >= 2e6]} {_POLAR_COLUMNS[int(east_m // 1e5) - 8]}{_LETTERS[row]}"
         )
     return f"{square} {int(east_m % 1e5):05d} {int(north_m % 1e5):05d}"
+
+
+def latlon_to_utm(lat_deg: float, lon_deg: float) -> str:
+    """Zone and band, easting and northing, cut to the metre as MGRS is. The polar caps have no UTM, and give MGRS."""
+    if not -80 <= lat_deg < 84:
+        return latlon_to_mgrs(lat_deg, lon_deg)
+    zone, east_m, north_m = _utm(lat_deg, (lon_deg + 180) % 360 - 180)
+    return f"{zone}{_band(lat_deg)} {int(east_m)}E {int(north_m)}N"
 
 
 def mgrs_to_latlon(reference: str) -> tuple[float, float]:
@@ -69,6 +72,17 @@ def mgrs_to_latlon(reference: str) -> tuple[float, float]:
         if abs((lat_deg := _latitude(mercator.real)) - middle_deg) < 5 + 2 * (band == "X"):
             return lat_deg, (math.degrees(mercator.imag) + 6 * zone - 3) % 360 - 180
     raise wrong
+
+
+def _utm(lat_deg: float, lon_deg: float) -> tuple[int, float, float]:
+    zone, isometric = _zone(lat_deg, lon_deg), math.copysign(_isometric(abs(lat_deg)), lat_deg)
+    sphere = cmath.atan(cmath.sinh(complex(isometric, math.radians(lon_deg - 6 * zone + 183))))
+    plane = _UTM_M * (sphere + sum(k * cmath.sin(2 * i * sphere) for i, k in enumerate(_THERE, 1)))
+    return zone, 5e5 + plane.imag, plane.real % 1e7
+
+
+def _band(lat_deg: float) -> str:
+    return _BANDS[min(int((lat_deg + 80) // 8), 19)]
 
 
 def _zone(lat_deg: float, lon_deg: float) -> int:

@@ -2,11 +2,12 @@ import random
 
 import mgrs
 import pymap3d as pm
+import pyproj
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fusion.geodesy.mgrs import latlon_to_mgrs, mgrs_to_latlon
+from fusion.geodesy.mgrs import latlon_to_mgrs, latlon_to_utm, mgrs_to_latlon
 
 
 def test_against_geotrans_everywhere():
@@ -32,3 +33,9 @@ def test_any_text_is_a_place_or_refused(text):
     except ValueError as error:
         lat = lon = 0 if "no MGRS" in str(error) else None
     assert max(abs(lat) / 90, abs(lon) / 180) <= 1
+
+
+def test_utm_agrees_with_proj():
+    for lat, lon, zone, band in (46.84, -91.99, 15, "T"), (-33.9, 18.4, 34, "H"), (60.4, 5.3, 32, "V"):
+        east, north = pyproj.Proj(proj="utm", zone=zone, south=lat < 0, ellps="WGS84")(lon, lat)
+        assert latlon_to_utm(lat, lon) == f"{zone}{band} {int(east)}E {int(north)}N"

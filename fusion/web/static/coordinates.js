@@ -51,6 +51,11 @@ function zoneSquare(lat, lon) {
 export const formats = {
   degrees: (lat, lon) => `${lat.toFixed(6)}, ${lon.toFixed(6)}`,
   minutes: (lat, lon) => `${minutes(lat, 2, "NS")}  ${minutes(lon, 3, "EW")}`,
+  utm(lat, lon) {
+    if (lat >= 84 || lat < -80) return formats.mgrs(lat, lon);
+    const [square, east, north] = zoneSquare(lat, lon);
+    return `${square.slice(0, 3).replace(/^0/, "")} ${Math.floor(east)}E ${Math.floor(north)}N`;
+  },
   mgrs(lat, lon) {
     const [square, ...metres] = (lat >= 84 || lat < -80 ? polarSquare : zoneSquare)(lat, lon);
     return [square, ...metres.map(value => pad(Math.floor(value % 1e5), 5))].join(" ");
