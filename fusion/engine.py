@@ -29,7 +29,7 @@ from fusion.geolocation.corrections import Estimate
 from fusion.geolocation.locator import Detection, Located, Locator
 from fusion.geolocation.pose import Pose, correct
 from fusion.geolocation.ray import Point
-from fusion.objects.finder import Finder
+from fusion.objects.finder import Finder, PictureOf
 from fusion.objects.listing import Listing
 from fusion.objects.scorer import Scorer
 from fusion.objects.shots import BURST_GAP_S
@@ -38,6 +38,7 @@ from fusion.results import (
     Adjustment,
     Find,
     Fix,
+    InPicture,
     Lasting,
     Mark,
     Rejected,
@@ -134,6 +135,15 @@ class Engine:
         """Before any input: these take the place of their photos' tags."""
         self._tied = {(pose.rig.name, pose.time): pose for pose in poses}
 
+    def name_pictures(self, picture_of: PictureOf) -> None:
+        """Before any input: finds then say which picture shows them."""
+        self.finder.picture_of = picture_of
+
+    def pictures_of(self) -> dict[str, list[InPicture]]:
+        """By each find's id, the first pictures that show it and the finds that were merged into it."""
+        leaders = (thing for thing in self._listing.objects if thing.group[0] is thing)
+        return {thing.name.find_id: [each for member in thing.group for each in member.pictures] for thing in leaders}
+
     def take_longest_wait_s(self) -> float | None:
         """Of a sighting for its pose, since the last call."""
         wait_s, self.aligner.waiting.longest_wait_s = self.aligner.waiting.longest_wait_s, None
@@ -176,6 +186,13 @@ class Engine:
         self.finder.take(step.detections, [])
         step.results.extend(self.finder.updates(self._time))
         return self._numbered(step).results
+
+    def place(self, frame: Frame) -> Fix | Rejected:
+        """The one sighting of a frame that is long past, by itself. Nothing is kept of it."""
+        pose, locator = self.corrected(frame.pose), Locator(self.config, self.ground)
+        locator.tied_ground = self.adjuster.tied_ground
+        shot = frame.shot and frame.shot._replace(pose=self.corrected(frame.shot.pose))
+        return locator.locate_together(pose, frame.unranged, shot)[0].answer
 
     def corrected(self, pose: Pose) -> Pose:
         return correct(self._tied.get((pose.rig.name, pose.time), pose) if self._tied else pose, self._estimate)
@@ -419,6 +436,13 @@ class Engine:
         """When to end the tracks, should every sensor fall silent."""
         last = self.aligner.waiting.last_frame
         return last.arrival + self.tracker.longest_coast_s() + _STALL_MARGIN_S if last else math.inf
+
+    def numbered(self, results: list[Result]) -> list[Result]:
+        """Others' results as the next of this run. Each keeps its platform."""
+        self.seq += len(results)
+        return [
+            replace(each, run_id=self.run_id, seq=seq) for seq, each in enumerate(results, self.seq + 1 - len(results))
+        ]
 
     def _numbered(self, step: Step) -> Step:
         platform, run_id = self.config.platform.id, self.run_id

@@ -146,6 +146,27 @@ class Word(Struct, frozen=True, gc=False):
     about: Annotated[dict[Annotated[str, Meta(max_length=200)], float], Meta(max_length=1000)] = {}
 
 
+class Guess(Struct, frozen=True, gc=False):
+    """A person's guess at where a camera pointed that recorded no angles. With no pitch, nothing is guessed."""
+
+    pitch_deg: Annotated[float, Meta(ge=-90, le=0)] | None = None
+    heading_deg: Annotated[float, Meta(ge=0, le=360)] | None = None
+
+
+class InPicture(Struct, frozen=True, gc=False):
+    """A spot in a photo, or in a video's `frame`, as shares of its width and height.
+
+    The `fingerprint` tells the file when that has been moved or renamed.
+    """
+
+    file: Annotated[str, Meta(max_length=300)]
+    fingerprint: Annotated[str, Meta(max_length=64)]
+    frame: Annotated[int, Meta(ge=0, le=2**40)] | None
+    x: Annotated[float, Meta(ge=-1, le=2)]
+    y: Annotated[float, Meta(ge=-1, le=2)]
+    guess: Guess | None = None
+
+
 class Find(_Published, kw_only=True):
     """One object, for good. `time` is when it was last seen, and `updated` when this message was made.
 
@@ -153,7 +174,8 @@ class Find(_Published, kw_only=True):
     were seen in one frame with it. `name`, `note` and `verdict` sum up its `words`, and `conflicts` are those of the
     three on which people disagree. `replaced` are the ids of words that no longer count. A fleet's find says which
     vehicles it was `seen_by`, and its `parts` are their finds, as PLATFORM/FIND_ID. `vision` says what the pictures
-    themselves did for its place, if anything.
+    themselves did for its place, if anything. In a replay, `picture` is one that shows it. With `assumed_ground`, its
+    place rests on level ground that nobody has measured there.
     """
 
     find_id: str
@@ -189,6 +211,8 @@ class Find(_Published, kw_only=True):
     replaced: tuple[WordId, ...] = ()
     conflicts: tuple[Field, ...] = ()
     vision: str = ""
+    picture: InPicture | None = None
+    assumed_ground: bool = False
 
 
 class Candidate(_Published, kw_only=True):

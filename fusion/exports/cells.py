@@ -61,4 +61,15 @@ def facts_of(find: Find) -> str:
     )
     seen = format_iso(find.time)[:19].replace("T", " ")
     errors = f"CE90 {find.ce90_m:.1f} m, LE90 {find.le90_m:.1f} m"
-    return f"{errors}. Last seen {seen} UTC; {', '.join(state)}. {find.note}".rstrip()
+    return " ".join([f"{errors}. Last seen {seen} UTC; {', '.join(state)}.", *grounds_of(find), find.note]).rstrip()
+
+
+def grounds_of(find: Find) -> list[str]:
+    """Sentences on its picture, and on what was assumed for its place."""
+    picture, guess = find.picture, find.picture and find.picture.guess
+    said = [f"In {picture.file}{f', frame {picture.frame}' * (picture.frame is not None)}."] if picture else []
+    if guess and (guess.pitch_deg is None or guess.heading_deg is None):
+        said.append("This is where the aircraft was; the object lies somewhere around it.")
+    elif guess:
+        said.append("The camera's angles were guessed by eye.")
+    return said + ["Level ground was assumed."] * find.assumed_ground

@@ -6,7 +6,7 @@ from typing import BinaryIO
 import msgspec
 
 from drivers.times import format_iso
-from fusion.exports.cells import aliases_of, name_of, verdicts_of
+from fusion.exports.cells import aliases_of, facts_of, name_of, verdicts_of
 from fusion.exports.spool import Spool
 from fusion.exports.summary import Summary
 from fusion.exports.trails import Trail, Trails
@@ -14,7 +14,7 @@ from fusion.results import Candidate, Find, Fix, Platform, Result, Track
 
 _PROPERTIES = (
     *("platform", "find_id", "number", "track_id", "camera", "label", "method", "msl_m", "ce90_m", "le90_m"),
-    *("sightings", "moving", "note", "verdict", "callsign", "search_id", "file", "confidence"),
+    *("sightings", "moving", "note", "verdict", "callsign", "search_id", "file", "confidence", "assumed_ground"),
 )
 
 
@@ -73,6 +73,8 @@ def _properties(kind: str, source: Candidate | Find | Fix | Track | Platform) ->
     if isinstance(source, Find):
         properties |= {"name": name_of(source), "first_time": format_iso(source.first_time)}
         properties |= {"aliases": " ".join(aliases_of(source)), "verdicts": ", ".join(verdicts_of(source))}
+        properties |= {"title": name_of(source), "description": facts_of(source)}  # CalTopo shows these two
+        properties |= {"file": source.picture.file, "frame": source.picture.frame} if source.picture else {}
     properties |= {key: getattr(source, key) for key in _PROPERTIES if hasattr(source, key)}
     if (name := getattr(source, "id", None)) is not None:
         properties["detector_id"] = str(name)  # GDAL takes a property "id" for the feature's own, which must be unique

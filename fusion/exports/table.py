@@ -11,7 +11,7 @@ from msgspec.structs import asdict
 from drivers.times import format_iso
 from fusion.exports.cells import spreadsheet_text
 from fusion.exports.summary import Summary
-from fusion.results import Result
+from fusion.results import Find, Result
 
 _VELOCITY = ("north_mps", "east_mps", "down_mps")
 COLUMNS = (
@@ -21,7 +21,7 @@ COLUMNS = (
     *("yaw_deg", "pitch_deg", "roll_deg", "reason", "detail", "run_id"),
     *("x_px", "y_px", "confidence", "existence"),
     *("find_id", "number", "name", "note", "verdict", "sightings", "moving", "first_time", "merged_into"),
-    *("callsign", "search_id", "file"),
+    *("callsign", "search_id", "file", "frame", "assumed_ground"),
 )
 
 
@@ -45,4 +45,6 @@ def _row(result: Result) -> list[object]:
         zip(_VELOCITY, fields.get("velocity_ned_mps", ()), strict=False), flags=" ".join(fields.get("flags", ()))
     )
     fields |= zip(("x_px", "y_px"), fields.get("pixel") or (), strict=False)
+    if isinstance(result, Find) and result.picture:
+        fields |= {"file": result.picture.file, "frame": result.picture.frame}
     return [spreadsheet_text(cell) if isinstance(cell := fields.get(column), str) else cell for column in COLUMNS]

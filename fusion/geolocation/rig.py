@@ -99,6 +99,10 @@ class Rig:
             return observation.x_px * self.size_px[0] - 0.5, observation.y_px * self.size_px[1] - 0.5
         return observation.x_px, observation.y_px
 
+    def shares(self, pixel: tuple[float, float]) -> tuple[float, float]:
+        """Of the image's width and height."""
+        return round((pixel[0] + 0.5) / self.size_px[0], 6), round((pixel[1] + 0.5) / self.size_px[1], 6)
+
     def in_image(self, x_px: Real, y_px: Real) -> Real:
         """For floats or arrays."""
         return (x_px >= -0.5) & (x_px <= self.size_px[0] - 0.5) & (y_px >= -0.5) & (y_px <= self.size_px[1] - 0.5)

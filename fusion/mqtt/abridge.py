@@ -33,8 +33,8 @@ def _shorter(find: Find) -> Iterator[Find]:
         # What undid a dismissal may be left out. A copy that still has that dismissal must not hide the find.
         members[0] = replace(members[0], changed=max(members[0].changed, find.time, find.updated) + 1e-3)
     note = find.note if len(find.note) <= _TEXT else find.note[:_TEXT] + "…"
-    find = replace(find, note=note, vision="", replaced=(), beside=(), members=tuple(members), words=tuple(words))
-    yield find
+    find = replace(find, note=note, vision="", picture=None, replaced=(), beside=())
+    yield (find := replace(find, members=tuple(members), words=tuple(words)))
     while len(find.words) > 1:
         yield (find := replace(find, words=find.words[: len(find.words) // 2]))
     label, name = find.label and find.label[:_TEXT], find.id[:_TEXT] if isinstance(find.id, str) else find.id

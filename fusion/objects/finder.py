@@ -11,12 +11,13 @@ from fusion.geodesy.evaluate import RAD
 from fusion.geolocation.budget import UNDIVIDED_SHARE
 from fusion.geolocation.locator import Detection, Located
 from fusion.geolocation.pose import Pose
+from fusion.geolocation.ray import Point
 from fusion.geolocation.uncertainty import describe
 from fusion.objects.listing import REMINDER_S, Listing
 from fusion.objects.object import Object
 from fusion.objects.observations import Observation, fit_of, observation_at, observation_of, observation_of_solution
 from fusion.objects.shots import Shots, Spot
-from fusion.results import Candidate, Lasting, Origin, Removed, Track
+from fusion.results import Candidate, InPicture, Lasting, Origin, Removed, Track
 from fusion.tracking.state import TrackState
 from fusion.tracking.tracker import Tracker
 
@@ -31,6 +32,8 @@ _DECIDE_S = 3.0  # a track that may be a known find waits this long for more evi
 _SLOW_FRAME_S = 1.5  # photographs are too far apart for every sighting to reach a track
 _ON_AXIS = math.cos(1.0 * RAD)
 
+PictureOf = Callable[[str, float, float, float], InPicture | None]
+"""From a camera, a time, and shares of the image."""
 Speeds = Callable[[TrackState], float]
 """How fast each track may seem to move though it stands."""
 
@@ -54,6 +57,7 @@ class _Visit:
 class Finder:
     def __init__(self, config: Config, listing: Listing, tracker: Tracker, vision_at: Callable[[float], str]) -> None:
         self._vision_at = vision_at
+        self.picture_of: PictureOf = lambda camera, time, x, y: None
         self.urgent = False
         """The next `updates` are not to wait for a tick."""
         self._listing, self._tracker, self._uses_shots = listing, tracker, config.search.shots
@@ -196,10 +200,17 @@ class Finder:
         if detection and (name := detection.observation.id) is not None:
             thing.call(detection.ray.pose.rig.name, name)
         if detection:
-            relief = detection.ray.pose.relief
-            thing.vision = relief.words if relief else self._vision_at(observation.time) or thing.vision
+            self._describe(
+                thing, detection.ray.pose, detection.point, detection.ray.pose.rig.pixel(detection.observation)
+            )
         thing.add(observation, self._listing.estimate)
         self._listing.touch(thing)
+
+    def _describe(self, thing: Object, pose: Pose, point: Point | None, pixel: tuple[float, float] | None) -> None:
+        """With no pixel, it is a laser's spot."""
+        thing.vision = pose.relief.words if pose.relief else self._vision_at(pose.time) or thing.vision
+        x, y = pose.rig.shares(pixel) if pixel else (0.5, 0.5)
+        thing.note(self.picture_of(pose.rig.name, pose.time, x, y), bool(point and point.assumed and not pose.relief))
 
     def _end(self, track: TrackState) -> None:
         visit, listing = self._visits.pop(track), self._listing
@@ -222,7 +233,7 @@ class Finder:
             observation = observation_at(point, self._listing.estimate, self._share_of(point.ray.pose))
             new = _newcomer(observation, "laser", since)
             new.sightings, self.urgent = count, True
-            new.vision = point.ray.pose.relief.words if point.ray.pose.relief else self._vision_at(observation.time)
+            self._describe(new, point.ray.pose, point, None)
             self._add(new, observation)
             self._listing.admit({new: False})
 

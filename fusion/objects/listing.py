@@ -162,6 +162,8 @@ class Listing(Catalogue):
             search_id=name.search_id,
             members=tuple(m for each in (thing.group if thing is leader else [thing]) for m in self._members(each)),
             vision=shown.vision,
+            picture=next(iter(thing.pictures or shown.pictures), None),
+            assumed_ground=bool(shown.assumed_ground),
             **self._spot(shown),
         )
 

@@ -21,10 +21,10 @@ from fusion.objects.observations import (
     thinned,
 )
 from fusion.objects.repairing import doubt_of, repaired_fit, repaired_observations
-from fusion.results import Candidate, Find, Origin, Verdict
+from fusion.results import Candidate, Find, InPicture, Origin, Verdict
 from fusion.search.author import UNNAMED, Name
 
-MAX_BESIDE = 24
+MAX_BESIDE, MAX_PICTURES = 24, 32
 _MOST_VOTES = 2  # one slip of a detector changes no name, and a new id takes over at the third observation
 _MOVES, _STANDS = 0.05, 0.5  # the tracker's chance of standing; two limits, so that the verdict does not flicker
 _LEAST_MPS = 0.3  # a quarter of a walk
@@ -48,8 +48,8 @@ class Object:
     A merge is a `group`, whose members keep their own evidence so that it can be undone. The first leads it, and has
     them all fused as its `whole`. `names` has each camera's id with its votes, and `viewers` counts the live tracks.
     A candidate's `cover` is the judged find that it seems to be, and `photographed` its last sighting if that
-    was in a photo. `doubt` is the covariance that sensors' faults add to
-    its published place; it is the same for its neighbours, so it plays no part in telling them apart.
+    was in a photo. `pictures` are the first that show it. `doubt` is the covariance that sensors' faults add to its
+    published place; it is the same for its neighbours, so it plays no part in telling them apart.
     """
 
     origin: Origin
@@ -73,6 +73,8 @@ class Object:
     cover: "Object | None" = None
     photographed: Candidate | None = None
     vision: str = ""
+    pictures: tuple[InPicture, ...] = ()
+    assumed_ground: bool | None = None
     # From `settle`.
     moving: bool = False
     ecef: Vec = ZERO
@@ -114,6 +116,11 @@ class Object:
     def is_under_way(self) -> bool:
         """The verdict that is published."""
         return self.moving or self.adrift > _CARRIED_LOG_ODDS
+
+    def note(self, picture: InPicture | None, assumed_ground: bool) -> None:
+        """Of a sighting. One that is measured outweighs all on assumed ground."""
+        self.pictures += (picture,) if picture and len(self.pictures) < MAX_PICTURES else ()
+        self.assumed_ground = assumed_ground and self.assumed_ground is not False
 
     def call(self, camera: str, name: str | int) -> None:
         known, votes = self.names.get(camera, (name, 0))
@@ -169,7 +176,8 @@ class Object:
         self.observations, self.standing, self.rested, self.unsettled = [], None, None, find.moving
         self.first_time, self.time, self.sightings = find.first_time, find.time, find.sightings
         self.id, self.label, self.track_id = find.id, find.label, find.track_id
-        self.vision = find.vision
+        self.vision, self.assumed_ground = find.vision, find.assumed_ground
+        self.pictures = (find.picture,) if find.picture else ()
         self.guise = find.label, find.moving and (find.track_id or True)
         return self
 
@@ -184,7 +192,8 @@ class Object:
         self.id, self.label = older.id if newer.id is None else newer.id, newer.label or older.label
         self.track_id, self.names = newer.track_id or older.track_id, older.names | newer.names
         self.first_time, self.time = min(self.first_time, other.first_time), newer.time
-        self.vision = newer.vision or older.vision
+        self.vision, self.pictures = newer.vision or older.vision, (older.pictures + newer.pictures)[:MAX_PICTURES]
+        self.assumed_ground = older.assumed_ground is not False and newer.assumed_ground
         self.sightings, self.viewers = self.sightings + other.sightings, self.viewers + other.viewers
         for neighbour in other.beside:
             self.stand_beside(neighbour)
