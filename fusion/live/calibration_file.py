@@ -13,7 +13,7 @@ import msgspec
 from drivers.links.supervisor import Supervisor
 from fusion.adjustment.learned import FORMAT_VERSION, Learned
 from fusion.config import ConfigError
-from fusion.live.journal import draft_path, write_through
+from fusion.recording.saved import draft_path, write_through
 
 log = logging.getLogger("fusion")
 

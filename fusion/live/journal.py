@@ -4,10 +4,8 @@ See docs/recording.md for the format. Lines are only ever added, so a power cut 
 """
 
 import asyncio
-import codecs
 import contextlib
 import logging
-import os
 from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
 
@@ -15,40 +13,21 @@ import msgspec
 
 from drivers.links.supervisor import Supervisor
 from fusion.config import ConfigError
+from fusion.recording.saved import FORMAT_VERSION, Head, draft_path, read_saved, write_through
 from fusion.results import FLEET, Lasting, Removed, Result, Search, Searched, leaf_of
 from fusion.sanity import is_sane
 
 log = logging.getLogger("fusion")
 
-FORMAT_VERSION = 2
 _SYNC_S = 0.25
 _SLACK_BYTES = 1 << 20  # the file is written anew once it is twice what it must hold, and this much more
 
 _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(Lasting | Removed).decode
 
 
-class _Head(msgspec.Struct, tag="eoir-fusion-search", tag_field="type"):
-    format_version: int
-
-
 def request_path(path: Path) -> Path:
     """While this file exists, a new search is asked for."""
     return path.with_name(path.name + ".clear")
-
-
-def draft_path(path: Path) -> Path:
-    """A file is written anew under this name and then renamed, so a power cut leaves the old one or the new."""
-    return path.with_name(path.name + ".part")
-
-
-def write_through(path: Path, lines: Sequence[bytes], anew: bool) -> int:
-    """Gives the file's size, once the lines are on the disk."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("wb" if anew else "ab") as file:
-        file.writelines(lines)
-        file.flush()
-        os.fsync(file.fileno())
-        return file.tell()
 
 
 def is_journal(path: Path) -> bool:
@@ -59,31 +38,18 @@ def is_journal(path: Path) -> bool:
 
 def read_journal(path: Path, of_fleet: bool = False) -> tuple[list[Lasting], int]:
     """What is kept, and the number of lines that could not be used. Raises OSError, or ConfigError if too new."""
-    kept: dict[str, Lasting] = {}
-    bad = 0
-    if not path.stat().st_size:
-        log.warning("%s is empty, so whatever search it held is lost", path, extra={"topic": "journal"})
-    with path.open("rb") as file:
-        for number, line in enumerate(file, 1):
-            try:
-                if number == 1:
-                    line = line.removeprefix(codecs.BOM_UTF8)
-                    if (version := msgspec.json.decode(line, type=_Head).format_version) > FORMAT_VERSION:
-                        raise ConfigError(f"{path}: its format is version {version}, from a later release")
-                elif not line.strip():
-                    continue
-                elif isinstance(message := _decode(line), Removed):
-                    kept.pop(f"{message.platform}/{leaf_of(message)}", None)
-                else:
-                    kept[f"{message.platform}/{leaf_of(message)}"] = _checked(message, of_fleet)
-            except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-                bad += 1
-                log.warning("%s, line %d: %s; the rest is read", path, number, error, extra={"topic": "journal"})
+    kept, bad = dict[str, Lasting](), 0
+    for message in read_saved(path, lambda line: _checked(_decode(line), of_fleet)):
+        bad += message is None
+        if isinstance(message, Removed):
+            kept.pop(f"{message.platform}/{leaf_of(message)}", None)
+        elif isinstance(message, Lasting):
+            kept[f"{message.platform}/{leaf_of(message)}"] = message
     return list(kept.values()), bad
 
 
-def _checked(message: Lasting, of_fleet: bool) -> Lasting:
-    if not is_sane(message):
+def _checked(message: Lasting | Removed, of_fleet: bool) -> Lasting | Removed:
+    if not (isinstance(message, Removed) or is_sane(message)):
         raise ValueError("a place or a time is out of range")
     if isinstance(message, Searched) and not of_fleet:
         from fusion.search.searched import layers_of
@@ -196,7 +162,7 @@ class Journal:
         if not self._usable or not (waiting or self.fault):
             return
         anew = self._is_new or self._size is None or self._size > 2 * sum(map(len, self._lines.values())) + _SLACK_BYTES
-        lines = [_encode(_Head(FORMAT_VERSION)) + b"\n", *self._lines.values()] if anew else [*waiting.values()]
+        lines = [_encode(Head(FORMAT_VERSION)) + b"\n", *self._lines.values()] if anew else [*waiting.values()]
         is_new, self._is_new = self._is_new, False
         try:
             self._size, self.fault = await asyncio.to_thread(self._write, lines, anew, is_new), None
