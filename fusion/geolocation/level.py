@@ -9,9 +9,9 @@ from fusion.geodesy.ellipsoid import MEAN_RADIUS_M
 from fusion.geolocation.pose import Shot
 from fusion.geolocation.ray import Point, Ray, axis_ray
 
-_SLOPE = 0.1  # one sigma of open country's rise between two places; mountains need an elevation model
-_TAKEOFF_M = 5.0  # the barometer's drift, and the ground's change over the unknown way from the take-off
-_TAKEOFF_SHARE = 0.15  # of the height flown, as one flies higher where the ground is rougher or further
+SLOPE = 0.1  # one sigma of open country's rise between two places; mountains need an elevation model
+TAKEOFF_M = 5.0  # the barometer's drift, and the ground's change over the unknown way from the take-off
+TAKEOFF_SHARE = 0.15  # of the height flown, as one flies higher where the ground is rougher or further
 SENDERS_GROUND_M = 30.0
 """One sigma of a ground that we cannot see: a coarse model, or one typed-in height."""
 _ROUGH_SHARE = 0.3  # of that, what changes from place to place
@@ -47,7 +47,7 @@ def on_level_ground(ray: Ray, shot: Shot | None, range_sigma_m: float, tied: Tie
     if shot and shot.message.gives_ground:
         spot = sub(Point(axis_ray(shot.pose), shot.message.range_m * pose.range_scale, 0.0).ecef, pose.lens)
         range_m = dot(spot, down) / steepness
-        slope_m = _SLOPE * norm(sub(scale(ray.direction, range_m), spot))  # it changes as the gimbal moves
+        slope_m = SLOPE * norm(sub(scale(ray.direction, range_m), spot))  # it changes as the gimbal moves
         if shot.message.calculated:
             offer(range_m, math.hypot(slope_m, _ROUGH_SHARE * SENDERS_GROUND_M), SENDERS_GROUND_M)
         else:
@@ -56,13 +56,13 @@ def on_level_ground(ray: Ray, shot: Shot | None, range_sigma_m: float, tied: Tie
         middle = sub(tied.middle, pose.raw.lens)
         range_m = dot(middle, down) / steepness
         beyond_m = max(math.dist(scale(ray.direction, range_m), middle) - tied.reach_m, 0.0)
-        offer(range_m, 0.0, math.hypot(tied.sigma_m, _SLOPE * beyond_m))
+        offer(range_m, 0.0, math.hypot(tied.sigma_m, SLOPE * beyond_m))
     if above_m := pose.above_takeoff_m:
         out_m = above_m / steepness * math.sqrt(abs(1 - steepness**2))
         curve_m = out_m * out_m / MEAN_RADIUS_M
-        offer(above_m / steepness, 0.0, math.hypot(_TAKEOFF_M, _TAKEOFF_SHARE * above_m, _SLOPE * out_m, curve_m))
+        offer(above_m / steepness, 0.0, math.hypot(TAKEOFF_M, TAKEOFF_SHARE * above_m, SLOPE * out_m, curve_m))
     best = min(offers, key=_sigma_m, default=None)
-    return best if best and _sigma_m(best) < WORST_SHARE * best.range_m + _TAKEOFF_M else None
+    return best if best and _sigma_m(best) < WORST_SHARE * best.range_m + TAKEOFF_M else None
 
 
 def for_averaging(point: Point) -> Point:
