@@ -15,9 +15,10 @@ if TYPE_CHECKING:
     from fusion.engine import Engine
     from fusion.mqtt.subscriber import subscribe, subscribe_finds
     from fusion.playback.replay import replay
-    from fusion.results import Find, Fix, Footprint, Platform, Refusal, Rejected, Searched, Track
+    from fusion.results import Candidate, Find, Fix, Footprint, Platform, Refusal, Rejected, Searched, Track
 
 __all__ = [
+    "Candidate",
     "Config",
     "ConfigError",
     "Engine",
@@ -54,7 +55,7 @@ _HOMES = {
     "fusion.config": ("Config", "ConfigError", "load_config"),
     "fusion.engine": ("Engine",),
     "fusion.mqtt.subscriber": ("subscribe", "subscribe_finds"),
-    "fusion.results": ("Find", "Fix", "Footprint", "Platform", "Refusal", "Rejected", "Searched", "Track"),
+    "fusion.results": ("Candidate", "Find", "Fix", "Footprint", "Platform", "Refusal", "Rejected", "Searched", "Track"),
     "fusion.playback.replay": ("replay",),
 }
 

@@ -3,7 +3,7 @@ import tempfile
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 _CACHE = tempfile.TemporaryDirectory()
-os.environ["XDG_CACHE_HOME"] = _CACHE.name
+os.environ["XDG_CACHE_HOME"] = os.environ["XDG_DATA_HOME"] = _CACHE.name
 
 
 import pytest
@@ -64,7 +64,9 @@ def page(browser):
     opened.on("pageerror", faults.append)
     opened.on(
         "request",
-        lambda request: request.url.startswith(("http://127.0.0.1:", "file:", "data:")) or faults.append(request.url),
+        lambda request: (
+            request.url.startswith(("http://127.0.0.1:", "file:", "data:", "blob:")) or faults.append(request.url)
+        ),
     )
     opened.faults = faults
     yield opened

@@ -25,6 +25,7 @@ _RESULTS = re.compile(
     rb'|\{"type":"FeatureCollection","features":\[\s+\{"type":"Feature","properties":\{"kind":'
 )
 """How our own JSON Lines, CSV and GeoJSON begin."""
+_REVIEW = re.compile(rb'.{0,3}\{"type":"eoir-fusion-search",[^\n]*"reviewer":')
 _OF_THE_SYSTEM = {"@eadir", "__macosx", "$recycle.bin", "system volume information", "lost+found", "thumbs.db"}
 _PREVIEWS = {".thm", ".scr"}  # DJI's and GoPro's thumbnails are JPEGs
 
@@ -95,6 +96,8 @@ class Card:
     boxes: dict[Path, Kind] = field(default_factory=dict)
     logs: dict[Path, bool] = field(default_factory=dict)
     given: set[Path] = field(default_factory=set)
+    reviews: list[Path] = field(default_factory=list)
+    """The saved work of reviewers."""
     left_out: Tally = field(default_factory=Tally)
     ruined: dict[Path, str] = field(default_factory=dict)
     """Files that are pictures only by their names, each with the cause."""
@@ -119,6 +122,8 @@ class Card:
             return
         if is_photo(head):
             self.photos.append(path)
+        elif _REVIEW.match(head) or path.match("review-*.finds"):
+            self.reviews.append(path)
         elif _HEIF.match(head):
             self.left_out.add(HEIF, path.name)
         elif head[4:8] == b"ftyp":

@@ -6,12 +6,14 @@ import itertools
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from drivers.extras import require
 from drivers.pictures.album import Picture
 from drivers.pictures.film import Film
 from drivers.pictures.owners import Owned
 
-_MOST_DECODED = 4096  # a JPEG is decoded at a half, a quarter or an eighth of its size to come near this
+_USUAL_PX = 2048
 _MOST_PIXELS = 60_000_000
 _NEAR_S = 0.2  # a fix's time may have been corrected by this much
 
@@ -35,6 +37,10 @@ class Reel:
     def _films(self) -> dict[Film, int]:
         return {each: place for place, each in enumerate(self.pictures) if isinstance(each, Film)}
 
+    @functools.cached_property
+    def _numbers(self) -> dict[Picture, int]:
+        return dict(zip(self.pictures, self._firsts, strict=False))
+
     def __len__(self) -> int:
         return self._firsts[-1]
 
@@ -43,6 +49,9 @@ class Reel:
             raise ValueError("there is no such picture")
         picture = self.pictures[place := bisect.bisect_right(self._firsts, number) - 1]
         return Owned(picture, number - self._firsts[place] if isinstance(picture, Film) else None)
+
+    def number_of(self, owned: Owned) -> int:
+        return self._numbers[owned.picture] + (owned.frame or 0)
 
     def time_of(self, owned: Owned) -> float:
         if isinstance(picture := owned.picture, Film):
@@ -74,16 +83,25 @@ class Reel:
         return self.time_of(Owned(picture))
 
 
-def image_of(owned: Owned) -> Any:
-    """A Pillow image, which may be smaller than the original. Raises ValueError."""
+def image_of(owned: Owned, least_px: int | None = _USUAL_PX) -> Any:
+    """A Pillow image. A JPEG is decoded at down to an eighth of its size, while its longer side has `least_px`.
+
+    Raises ValueError.
+    """
     if isinstance(owned.picture, Film):
         return owned.picture.video.picture(owned.frame or 0)
     images = require("PIL.Image", "video")
     try:
         with images.open(owned.picture.path) as image:
-            image.draft("RGB", (_MOST_DECODED // 2,) * 2)
+            if least_px:
+                image.draft("RGB", tuple(max(side * least_px // max(image.size), 1) for side in image.size))
             if image.width * image.height > _MOST_PIXELS:
                 raise ValueError("it is too large to show")
+            if image.mode.startswith(("I", "F")):  # a thermal camera's counts or degrees
+                levels = np.nan_to_num(np.asarray(image, np.float32))
+                return images.fromarray(((levels - levels.min()) * 255 / (np.ptp(levels) or 1)).astype("u1")).convert(
+                    "RGB"
+                )
             return image.convert("RGB")
     except (OSError, SyntaxError, images.DecompressionBombError) as error:
         raise ValueError(f"it cannot be shown: {error}") from None

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import gc
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -31,12 +32,13 @@ from fusion.cli.common import (
     say,
 )
 from fusion.config import ConfigError, load_config
-from fusion.config.schema import Cot, Mqtt, Terrain
+from fusion.config.schema import Cot, Mqtt
 from fusion.results import Result
 
 if TYPE_CHECKING:
     import asyncio
 
+    from fusion.playback.replay import Replay
     from fusion.web.pane import Pane
 
 _WHEN = "ISO 8601, seconds since 1970, or seconds from the start"
@@ -92,7 +94,7 @@ def replay(
         raise ConfigError(f"--cot: {error}") from None
     if show_map and (mqtt or cot):
         raise ConfigError("--map plays by itself; to see what a replay publishes, run fusion map beside it")
-    theatre = _Theatre(speed or 1.0, host, port, tiles, allow_marks) if show_map else None
+    theatre = _Theatre(speed or 1.0, host, port, tiles, allow_marks, bool(out)) if show_map else None
     with progress("Reading the pictures' tags") as show:
         run, pane = Replay(make_plan(paths, config, calibration, terrain, show), date), None
     run.looking, run.every_photo = _tying, bool(theatre)
@@ -100,10 +102,10 @@ def replay(
     if pictured and (theatre or any(name.lower().endswith(".html") for name in out or ())):
         from fusion.playback.pane import ReplayPane
 
-        pane = ReplayPane(run, clicks)
+        pane = ReplayPane(run, clicks, poses=bool(theatre))
         run.summary.crop = pane.crop
         if theatre:
-            run.tap, pane.on_results, theatre.pane = pane.keep, theatre.timeline.add_late, pane
+            pane.on_results, theatre.pane = theatre.timeline.add_late, pane
     gc.freeze()  # what has been imported lasts to the end
     with (
         reader_may_leave(),
@@ -122,7 +124,9 @@ def replay(
                 each.write(results)
 
         with contextlib.closing(run.batches()) as everything:
-            batches = everything if span == (None, None) else window(everything, *span, not run.plan.later)
+            batches = (
+                everything if span == (None, None) else window(everything, *span, not (run.plan.later or run.work))
+            )
             if (speed or broker or receiver) and not theatre:
                 from fusion.playback.broadcast import play
 
@@ -134,31 +138,44 @@ def replay(
     if theatre:
         theatre.timeline.on_split = run.mark
         theatre.timeline.faults = run.summary.adjustment.faults if run.summary.adjustment else ()
-        run_until_signal(lambda stop: theatre.show(stop, run.engine.config.terrain, out))
+        run_until_signal(lambda stop: theatre.show(stop, run, out))
 
 
 class _Theatre:
-    def __init__(self, speed: float, host: str, port: int | None, tiles: str | None, allow_marks: bool) -> None:
+    def __init__(
+        self, speed: float, host: str, port: int | None, tiles: str | None, allow_marks: bool, out: bool
+    ) -> None:
+        from fusion.exports.archive import Archive
         from fusion.playback.timeline import Timeline
         from fusion.web.server import Site
         from fusion.web.tiles import Tiles
 
         self.pane: Pane | None = None
         self.timeline, self._site = (
-            Timeline(speed),
+            Timeline(speed, Archive() if out else None),
             Site(host, port, Tiles(tiles) if tiles else None, None, allow_marks),
         )
 
-    async def show(self, stop: "asyncio.Event", terrain: Terrain | None, out: list[str] | None) -> None:
+    async def show(self, stop: "asyncio.Event", run: "Replay", out: list[str] | None) -> None:
+        """What is clicked and marked on the map is added to the files of `--out`."""
         from fusion.cli.subscribe import until
+        from fusion.exports.archive import Rewriter
+        from fusion.exports.files import JsonLines
         from fusion.web.server import serve
 
-        async with serve(
-            self.timeline.board,
-            dataclasses.replace(self._site, terrain=terrain, pane=self.pane),
-            self.timeline.mark,
-            self.timeline.control,
-        ) as address:
+        timeline, site = (
+            self.timeline,
+            dataclasses.replace(self._site, terrain=run.engine.config.terrain, pane=self.pane),
+        )
+        rewriter = Rewriter(out or [], run.plan.inputs, lambda: (timeline.archived(), run.summary.uncounted()))
+
+        def changed(results: Sequence[Result]) -> None:
+            rewriter.touch()
+            for each in [JsonLines(sys.stdout.buffer)] * ("-" in (out or ())):
+                each.write(results)
+
+        timeline.on_change = changed
+        async with rewriter.running(), serve(timeline.board, site, timeline.mark, timeline.control) as address:
             say([f"The map is at {address}"], out)
             await until(stop, self.timeline.play())
 

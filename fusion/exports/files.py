@@ -79,6 +79,16 @@ def check_targets(targets: Sequence[Path], inputs: Iterable[Path]) -> None:
             raise ConfigError(f"{path} is given twice")
 
 
+def check_outputs(names: Sequence[str], inputs: Iterable[Path]) -> list[Path]:
+    """Gives those that are files. Raises ConfigError."""
+    paths = [Path(name) for name in names if name != "-"]
+    check_targets(paths, inputs)
+    for path in paths:
+        if path.suffix.lower() not in FORMATS:
+            raise ConfigError(f"--out {path}: the extension must be one of {', '.join(FORMATS)}; - is standard output")
+    return paths
+
+
 def _make_way(path: Path, appending: bool) -> None:
     if not appending:
         path.rename(next(new for n in itertools.count(1) if not (new := path.with_stem(f"{path.stem}.{n}")).exists()))
@@ -96,11 +106,7 @@ def open_outputs(
 
     To `keep` an earlier run's output, JSON Lines are added to, and any other file is renamed NAME.1.EXT and so on.
     """
-    paths = [Path(name) for name in names if name != "-"]
-    check_targets(paths, inputs)
-    for path in paths:
-        if path.suffix.lower() not in FORMATS:
-            raise ConfigError(f"--out {path}: the extension must be one of {', '.join(FORMATS)}; - is standard output")
+    paths = check_outputs(names, inputs)
     with contextlib.ExitStack() as stack:
         formats: list[Format] = [JsonLines(sys.stdout.buffer)] if "-" in names else []
         for path in paths:

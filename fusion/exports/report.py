@@ -8,10 +8,11 @@ from typing import BinaryIO, Generic, TypeVar
 from drivers.messages import share_of
 from drivers.times import format_iso
 from fusion.exports import charts
-from fusion.exports.cells import aliases_of, name_of, verdicts_of, xml_text
+from fusion.exports.cells import aliases_of, grounds_of, name_of, verdicts_of, xml_text
 from fusion.exports.search import Area, area_words
 from fusion.exports.summary import SourceSummary, Summary
 from fusion.exports.trails import Vertex
+from fusion.geodesy.mgrs import latlon_to_utm
 from fusion.results import REASONS, Adjustment, Candidate, Find, Fix, Platform, Result, Track
 
 MAX_TRACKS = 1000
@@ -83,6 +84,7 @@ class Report:
         style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
         name = xml_text(self._platform or "no results")
         level = "<p>The ground is taken to be level with the take-off.</p>" * summary.search.assumed_ground
+        review = f"<p>{xml_text(summary.review.partition(';')[0])}.</p>" * bool(summary.review)
         vision = "".join(f"<p><b>Vision:</b> {xml_text(words)}.</p>" for words in summary.vision)
         page = f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -91,7 +93,8 @@ class Report:
 <div class="totals">{"".join(f"<div><b>{count:,}</b>{what}</div>" for what, count in totals.items())}</div>
 <h2>Finds</h2><p>Each is in its CE90 circle. Blue is the vehicle, and green the ground that was seen.</p>
 {overview or "<p>No positions.</p>"}{_table(_FIND_COLUMNS, find_rows)}
-{_candidates(summary)}<h2>Searched ground</h2>{level}{_table(("At this or finer", "Area"), map(_area_row, areas[::-1]))}
+{_candidates(summary)}<h2>Searched ground</h2>{review}{level}
+{_table(("At this or finer", "Area"), map(_area_row, areas[::-1]))}
 <h2>Tracks</h2><p>Grey are the fixes. A track ends in its CE90 circle.</p>{detail}{self._track_table(summary.tracks)}
 <h2>Error over time</h2><p>CE90 of the fixes (grey) and the tracks (orange).</p>{errors or "<p>No fixes.</p>"}
 <h2>Sensor errors</h2>{vision}{_adjustment(summary.adjustment)}
@@ -136,6 +139,7 @@ def _find_row(find: Find, crop: bytes | None) -> Sequence[str]:
                         "moving" * find.moving,
                         *(f"also {each}" for each in aliases_of(find)),
                         *verdicts_of(find),
+                        " ".join(grounds_of(find)),
                         find.vision,
                         find.note,
                     ),
@@ -169,7 +173,8 @@ def _image(jpeg: bytes | None) -> str:
 
 def _place(at: Find | Candidate) -> str:
     place = f"{at.lat_deg:.6f},{at.lon_deg:.6f}"
-    return f'<a href="geo:{place};u={at.ce90_m:.1f}">{place.replace(",", ", ")}</a>'
+    link = f'<a href="geo:{place};u={at.ce90_m:.1f}">{place.replace(",", ", ")}</a>'
+    return f"{link}<br>{latlon_to_utm(at.lat_deg, at.lon_deg)}"
 
 
 def _area_row(area: Area) -> Sequence[str]:

@@ -40,7 +40,14 @@ class Summary:
     """What was found among the files, and then a line on each aircraft, lack and assumption."""
     vision: list[str] = field(default_factory=list)
     """What the tie points of the pictures gave."""
+    review: str = ""
+    """What reviewers have looked at."""
     _open: set[str] = field(default_factory=set)
+
+    def uncounted(self) -> "Summary":
+        """A copy with all that does not come from counting results."""
+        kept = ("sources", "dropped", "adjustment", "crop", "pictures", "vision", "review")
+        return Summary(**{name: getattr(self, name) for name in kept})
 
     def count(self, results: Iterable[Result]) -> None:
         for result in results:
@@ -73,6 +80,7 @@ class Summary:
         for reason, count in self.rejections.most_common():
             lines.append(f"  {reason}: {count}. {REASONS[reason]}. First: {self.examples[reason]}")
         lines += self._search_lines()
+        lines += [f"Review         {self.review}"] * bool(self.review)
         lines += [f"Vision         {line}" for line in self.vision]
         lines += [f"Warning        {warning}" for warning in (self.adjustment.warnings if self.adjustment else ())]
         return lines + ([f"Left out       {_tally(+self.dropped)}"] if +self.dropped else [])

@@ -3,29 +3,35 @@
 import asyncio
 import contextlib
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Protocol
 
 from msgspec.structs import replace
 
 from drivers.messages import Observation
 from drivers.pictures.stream import LiveFrame
 from fusion.live.vehicle import Live
-from fusion.live.video import LiveVideo
 from fusion.results import Find, Fix, Rejected, Result
 from fusion.web.crops import Sightings, crop_of
 from fusion.web.pane import Click, Picture, data_url, drawn, jpeg_of
 
 _KEPT_BYTES = 200 << 20  # of decoded frames, for the crops: two seconds of full HD
-_SHOWN = 8
+_SHOWN, _MOST_PX = 8, 4096
 _DATED = 4000  # a minute at 60 frames a second, which is longer than poses are kept
 _STEP_S = 0.6  # the sensors' clock moves by up to 0.5 s as it takes or leaves the computer's; more is a step
 
 
+class Video(Protocol):
+    camera: str
+    viewers: list[Callable[[float, LiveFrame], None]]
+
+    def why_not_live(self) -> str | None: ...
+
+
 class LivePane:
-    def __init__(self, live: Live, video: LiveVideo) -> None:
-        self._live, self._video, self._camera = live, video.receiver, video.camera
+    def __init__(self, live: Live, video: Video) -> None:
+        self._live, self._video, self._camera = live, video, video.camera
         video.viewers.append(self._keep)
         live.listeners.append(self._hear)
         self._frames, self._shown = deque[tuple[float, Any]](), deque[tuple[float, Any]](maxlen=_SHOWN)
@@ -44,7 +50,7 @@ class LivePane:
         if why := self._video.why_not_live():
             raise ValueError(f"Not live: {why}")
         self._shown.append(latest := self._frames[-1])
-        image, pose = await asyncio.to_thread(lambda: jpeg_of(latest[1].to_image())), None
+        image, pose = await asyncio.to_thread(lambda: jpeg_of(latest[1].to_image(), _MOST_PX)), None
         with contextlib.suppress(IndexError, RuntimeError):  # the engine's thread may be changing the samples
             pose = self._live.session.engine.pose_at(self._camera, latest[0])
         return Picture(latest[0], "Live", data_url(image), drawn(pose, finds, self._aspect))
@@ -63,6 +69,9 @@ class LivePane:
                     raise ValueError(result.detail)
         finally:
             self._answers.pop(click.time, None)
+
+    def whole(self, number: int) -> bytes:
+        raise ValueError("a live picture is sent whole")
 
     def crop(self, find: Find) -> bytes | None:
         return self._crops.get(find.find_id, (0, None))[1]

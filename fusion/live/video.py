@@ -37,6 +37,9 @@ class LiveVideo:
             raise ConfigError(f"video.camera is {self.camera!r}; the cameras are {list(config.camera)}")
         live.taps |= {} if config.video else {carriers[0]: self._put}
 
+    def why_not_live(self) -> str | None:
+        return self.receiver.why_not_live()
+
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         self.receiver.start()

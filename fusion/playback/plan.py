@@ -19,8 +19,8 @@ from drivers.pictures.names import is_a_picture
 from drivers.tables import column_name, read_header
 from fusion.config import Config, ConfigError, load_config
 from fusion.config.files import FILE_NAME
-from fusion.config.overlay import Overlay, load_overlay
-from fusion.config.schema import BOXES, PHOTOS, VIDEO, Source
+from fusion.config.overlay import Overlay, laid_over, load_overlay
+from fusion.config.schema import BOXES, PHOTOS, VIDEO, Source, Terrain
 from fusion.logs import printable
 from fusion.playback import rotation
 from fusion.playback.media import Dating, Media, contents_of
@@ -46,11 +46,20 @@ class Plan:
     album: Album = field(default_factory=Album)
     """All the pictures that were given with this aircraft's `pictures`."""
     pictures: list[Picture] = field(default_factory=list)
+    has_navigation: bool = False
+    """In a log, which may give what a photo lacks."""
+    reviews: list[Path] = field(default_factory=list)
+    """The saved work of reviewers that was among the paths."""
     datings: dict[str, Dating] = field(default_factory=dict)
     contents: list[str] = field(default_factory=list)
     """For the summary: which pictures were found, and what was left out."""
     later: list["Plan"] = field(default_factory=list)
     """More drives or aircraft, each replayed by itself after this one."""
+
+    def settled(self) -> Config:
+        """For plain logs: the config with the calibration and the terrain in it."""
+        assert self.config
+        return on_terrain(laid_over(self.config, self.overlay, self.configured_as), self.terrain)
 
     def apart(self) -> list["Plan"]:
         return [dataclasses.replace(self, later=[]), *self.later]
@@ -82,6 +91,14 @@ def make_plan(
     plan.inputs += [path for path in (config, calibration, terrain) if isinstance(path, Path)]
     plan.inputs += [path for each in later for path in each.inputs]
     return plan
+
+
+def on_terrain(config: Config, path: Path | None) -> Config:
+    """What the config says of an elevation model, such as its datum, is kept."""
+    if path is None:
+        return config
+    settings = config.terrain if config.terrain and config.terrain.path else Terrain(path="")
+    return replace(config, terrain=replace(settings, path=str(path.absolute())))
 
 
 def files_of(config: Config, name: str, origin: Path) -> list[Path]:
@@ -118,7 +135,12 @@ def _plans_of(
         if file.path.resolve() not in known:
             _add_log(plan, file.path.name, file)
     _add_logs(plan, card.logs)
-    used = [*plan.recordings, *card.paths(), *(each for _, file in plan.logs.values() for each in file.paths)]
+    used = [
+        *plan.recordings,
+        *card.paths(),
+        *card.reviews,
+        *(each for _, file in plan.logs.values() for each in file.paths),
+    ]
     holders = {folder for each in {path.parent for path in used} for folder in (each, *each.parents)}
     for folder in (path for path in paths if path.is_dir() and not _is_drive(path) and path not in holders):
         why = "; ".join(card.left_out.lines()) or f"it holds no {FILE_NAME}, recording, log or picture"
@@ -126,7 +148,7 @@ def _plans_of(
     plan.recordings = sorted(set(plan.recordings), key=series.order)
     if plan.recordings and (plan.logs or card.paths()):
         raise ConfigError("a recording and plain logs cannot be replayed together")
-    plan.inputs += used
+    plan.inputs, plan.reviews = [*plan.inputs, *used], card.reviews
     if plan.recordings:
         return [plan]
     _apply_settings(plan)
@@ -137,7 +159,15 @@ def _plans_of(
     for line in (*album.notices, *album.lacking.lines(), *album.left_out.lines()):
         log.warning("%s", line, extra={"topic": line})
     first, *others = (
-        dataclasses.replace(plan, config=s.config, logs=s.logs, album=album, pictures=s.pictures, datings=s.datings)
+        dataclasses.replace(
+            plan,
+            config=s.config,
+            logs=s.logs,
+            album=album,
+            pictures=s.pictures,
+            datings=s.datings,
+            has_navigation=s.has_navigation,
+        )
         for s in shares
     )
     first.contents = contents_of(album, shares)

@@ -1,5 +1,6 @@
 """Replays plain logs or recordings through the engine."""
 
+import functools
 import hashlib
 import logging
 from collections import defaultdict
@@ -7,6 +8,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, closing, nullcontext
 from datetime import UTC, date, datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -17,19 +19,25 @@ from fusion.alignment.intake import Entry, Intake
 from fusion.config import Config
 from fusion.config.files import public_table
 from fusion.config.overlay import laid_over
-from fusion.config.schema import Terrain
 from fusion.engine import Engine, Step, results_of
 from fusion.exports.summary import Summary
 from fusion.playback.merge import Reader, merge, open_readers
-from fusion.playback.plan import Plan, make_plan, with_protocol
+from fusion.playback.plan import Plan, make_plan, on_terrain, with_protocol
 from fusion.playback.window import window as window
 from fusion.recording.session import CLOSE, RESERVE, RESTORE, Event, Session, summarise
 from fusion.results import Find, Mark, Result, Search
+
+if TYPE_CHECKING:
+    from fusion.playback.poses import Poses
+    from fusion.playback.reviewed import Reviewed
+    from fusion.playback.shelf import Shelf
+    from fusion.recording.work import Work
 
 log = logging.getLogger("fusion")
 
 _UNANSWERED_NS = 10**10  # live, a new find never waits so long; a later release may make one that was not recorded
 
+_Looking = Callable[[], AbstractContextManager[Callable[[float], None]]]
 _Stretches = Generator[Iterator[Step], None, None]
 """Each must be used up before the next is taken."""
 
@@ -67,9 +75,7 @@ class Replay:
         """Sees the messages of plain logs."""
         self.engines: list[Engine] = []
         """Of the plans so far that have pictures, in which a click may still be made."""
-        self.looking: Callable[[], AbstractContextManager[Callable[[float], None]]] = lambda: nullcontext(
-            lambda done: None
-        )
+        self.looking: _Looking = lambda: nullcontext(lambda done: None)
         """Gives what is told the progress while pictures are tied together."""
         self.every_photo = False
         """Tie those with no sighting too, as they may yet be clicked."""
@@ -86,8 +92,51 @@ class Replay:
         """Once it has run: by the engine whose find it is."""
         return next((e for e in self.engines if e.config.platform.id == mark.platform), self.engine).mark(mark)
 
+    @functools.cached_property
+    def shelf(self) -> "Shelf":
+        from fusion.playback.shelf import Shelf
+
+        return Shelf(self.plan.apart())
+
+    @functools.cached_property
+    def poses(self) -> "Poses":
+        """They are kept only if this is asked for before the run."""
+        from fusion.playback.poses import Poses
+
+        return Poses(self.shelf, self.engines)
+
+    @functools.cached_property
+    def work(self) -> "Work | None":
+        """What reviewers have saved on its pictures, if anything. Raises OSError and ConfigError."""
+        if not any(plan.pictures for plan in self.plan.apart()):
+            return None
+        (work := self.shelf.work()).read()
+        return work if work.files else None
+
     def batches(self) -> Generator[list[Result], None, None]:
-        """Raises UnreadableLog at the end if nothing was usable."""
+        """Raises UnreadableLog at the end if nothing was usable. With reviewers' `work`, finds come at the end."""
+        if not (work := self.work):
+            yield from self._batches()
+            return
+        from fusion.playback.placing import Placer
+        from fusion.playback.reviewed import Reviewed
+
+        yield from self.holding(reviewed := Reviewed(self.poses))
+        finds = reviewed.finds(list(work.finds.values()), work, Placer(self.poses))
+        self.summary.review = self.shelf.words_on(work)
+        results: list[Result] = [
+            *map(work.shown, finds),
+            *(e.candidate for e in reviewed.queue(work) if not e.dismissed),
+        ]
+        yield self.engine.numbered(results)
+
+    def holding(self, reviewed: "Reviewed") -> Generator[list[Result], None, None]:
+        """The batches, less the finds and candidates in pictures."""
+        with closing(self._batches()) as batches:
+            for results in batches:
+                yield reviewed.hold(results) if self.engines[-1:] == [self.engine] else results
+
+    def _batches(self) -> Generator[list[Result], None, None]:
         with closing(self._stretches()) as stretches:
             batches = map(results_of, stretches)
             yield from filter(None, batches) if self.plan.recordings else batches  # most events give no result
@@ -114,20 +163,24 @@ class Replay:
         return self._running
 
     def _logs(self, plan: Plan, number: int, last_find: int) -> _Stretches:
-        assert plan.config
-        config = _on_terrain(laid_over(plan.config, plan.overlay, plan.configured_as), plan.terrain)
+        config = plan.settled()
         readers = self._readers(plan, config, self._quiet)
         self.intakes = [reader.intake for reader in readers]
         run_id = _digest(config, *(reader.log.head for reader in readers))
         engine, size = self._session(config, run_id).engine, sum(reader.log.size for reader in readers)
         if last_find:
             engine.restore([Search(time=0.0, search_id=run_id[:10], last_number=last_find)])
-        self.engines += [engine] * bool(plan.pictures)
+        if plan.pictures:
+            engine.name_pictures(functools.partial(self.shelf.spot_at, len(self.engines)))
+            self.engines.append(engine)
+        poses = self.poses if plan.pictures and "poses" in vars(self) else None
         batches = self._with_vision(plan, engine, merge(readers)) if plan.pictures and self._vision else merge(readers)
         try:
             for entries in batches:
                 self.done = (number + sum(each.log.position for each in readers) / size) / (1 + len(self.plan.later))
                 self.tap(entries)
+                if poses:
+                    poses.keep(entries)
                 yield engine.ingesting(entries)
             empty = [_why_empty(reader) for reader in readers if not reader.intake.tally.messages]
             if len(empty) == len(readers):
@@ -217,20 +270,12 @@ class Replay:
             for name, source in recorded.source.items()
         }
         config = laid_over(msgspec.structs.replace(new, source=sources), self.plan.overlay)
-        config = _on_terrain(config, self.plan.terrain)
+        config = on_terrain(config, self.plan.terrain)
         same = _digest(config) == _digest(recorded)
         return self._session(config, run_id if same else _digest(config, run_id.encode()))
 
     def _summarise(self, session: Session) -> None:
         summarise(self.summary, session.engine, list(session.engine.intakes.values()))
-
-
-def _on_terrain(config: Config, path: Path | None) -> Config:
-    """What the config says of an elevation model, such as its datum, is kept."""
-    if path is None:
-        return config
-    settings = config.terrain if config.terrain and config.terrain.path else Terrain(path="")
-    return msgspec.structs.replace(config, terrain=msgspec.structs.replace(settings, path=str(path.absolute())))
 
 
 def _digest(config: Config, *contents: bytes) -> str:

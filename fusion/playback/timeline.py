@@ -3,12 +3,16 @@
 import asyncio
 import math
 import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeGuard
 
 import msgspec
 
+from fusion.exports.archive import Archive
 from fusion.playback.player import Player
-from fusion.results import Fix, Lasting, Mark, Rejected, Removed, Result, SensorFault, leaf_of
+from fusion.recording.work import REVIEW
+from fusion.results import Find, Fix, Lasting, Mark, Rejected, Removed, Result, SensorFault, leaf_of
+from fusion.search.document import Document
 from fusion.web.board import MAX_TRAIL, TRAIL_STEP_S, Board
 from fusion.web.server import Control
 
@@ -21,7 +25,10 @@ _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(Result).d
 class Timeline:
     """The results wait in a temporary database on disk, so a log of any length can be sought in."""
 
-    def __init__(self, speed: float) -> None:
+    def __init__(self, speed: float, archive: Archive | None = None) -> None:
+        """The `archive` gets every result, and every find anew when people have marked it."""
+        self._archive, self._final = archive, Document()
+        self.on_change: Callable[[Sequence[Result]], None] = lambda results: None
         self.board = Board(lambda: self._position)
         self.on_split: Callable[[Mark], Sequence[Result]] = lambda mark: ()
         self.faults: Sequence[SensorFault] = ()
@@ -33,13 +40,24 @@ class Timeline:
         self._player, self._position = Player(speed), 0.0
         """The second is how far the map has been shown."""
 
+    def archived(self) -> Iterable[list[Result]]:
+        return self._archive.batches() if self._archive else ()
+
     def write(self, results: Sequence[Result]) -> None:
+        if self._archive:
+            self._archive.write(results)
+            for find in (each for each in results if isinstance(each, Find)):
+                self._final.put(find)
+        self._store(results)
+
+    def _store(self, results: Sequence[Result]) -> None:
         if times := [r.time for r in results if not isinstance(r, Rejected | Lasting | Removed)]:
             self._start, self._end = min(self._start, *times), max(self._end, *times)
         rows: list[tuple[float, str | None, bytes]] = []
         for result in results:
             if isinstance(result, Lasting | Removed):  # in the order given, however long ago the object was seen
-                rows.append((self._reached, f"{result.platform}/{leaf_of(result)}", _encode(result)))
+                time = result.first_time if _is_reviewed(result) else self._reached
+                rows.append((min(time, self._reached), f"{result.platform}/{leaf_of(result)}", _encode(result)))
             elif not isinstance(result, Fix):
                 self._reached = self._reached if isinstance(result, Rejected) else result.time
                 rows.append((result.time, None, _encode(result)))
@@ -48,13 +66,22 @@ class Timeline:
     def add_late(self, results: Sequence[Result]) -> None:
         """What a click has found is known from the log's start on."""
         self._reached = self._start
-        self.write(lasting := [result for result in results if isinstance(result, Lasting | Removed)])
+        self._store(lasting := [result for result in results if isinstance(result, Lasting | Removed)])
         for result in lasting:
             self.board.put(result)
+        self._amend(
+            [each for result in results for each in (self._final.put(result) if result in lasting else [result])]
+        )
+
+    def _amend(self, results: Sequence[Result]) -> None:
+        if self._archive:
+            self._archive.write(results)
+            self.on_change(results)
 
     async def mark(self, mark: Mark) -> None:
-        """With no broker, it lasts as long as this program."""
+        """With no broker, it lasts only in the exports."""
         self.board.put(mark)
+        self._amend(self._final.put(mark))
         if any(word.field == "split" for word in mark.words):
             self.add_late(self.on_split(mark))
 
@@ -104,3 +131,8 @@ class Timeline:
         for (payload,) in rows:
             result = _decode(payload)
             self.board.put(result, at=result.time)
+
+
+def _is_reviewed(result: Result) -> TypeGuard[Find]:
+    """Those all come at a replay's end."""
+    return isinstance(result, Find) and result.search_id.startswith(REVIEW)

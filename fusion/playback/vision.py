@@ -66,19 +66,42 @@ def look(
         return Seen(words=[NOT_INSTALLED])
     survey, seen = _Survey(config, ground, photos, plan.album.offset_s), Seen()
     survey.read(entries)
-    cache, share = Cache(Path(config.vision.cache) if config.vision.cache else None), 0.5 if photos and films else 1.0
-    pool = ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
-    try:
+    share = 0.5 if photos and films else 1.0
+    with _workshop(config, ground) as shop:
         if needed := [
             photo for photo in survey.poses if every_photo or config.vision.every_photo or photo in survey.needed
         ]:
-            _tie_photos(seen, survey, needed, Workshop(ground, cache, pool, lambda done: progress(share * done)))
-        _track_films(seen, survey, films, Workshop(ground, cache, pool, lambda done: progress(1 - share * (1 - done))))
+            _tie_photos(seen, survey, needed, shop._replace(progress=lambda done: progress(share * done)))
+        _track_films(seen, survey, films, shop._replace(progress=lambda done: progress(1 - share * (1 - done))))
+    return seen
+
+
+def tie_one(
+    photo: Photo, photos: Iterable[Photo], raw: Callable[[Photo], Pose | None], config: Config, ground: Ground | None
+) -> Pose | None:
+    """With no more of its aircraft's `photos` than it needs."""
+    if not (config.uses_vision and is_installed()):
+        return None
+    poses = dict[Photo, Pose]()
+    for each in next((roll for roll in _rolls(sorted(photos, key=lambda p: p.time or 0.0)) if photo in roll), ()):
+        with contextlib.suppress(Refusal):
+            poses |= {each: pose} if (pose := raw(each)) and pose.rig.lens(pose.zoom) else {}
+    if photo not in poses or len(poses) < 2:
+        return None
+    with _workshop(config, ground) as shop:
+        found = list(Roll(list(poses), list(poses.values()), shop).tie([list(poses).index(photo)]))
+    return found[0][1].pose(poses[photo], ground) if found else None
+
+
+@contextlib.contextmanager
+def _workshop(config: Config, ground: Ground | None) -> Iterator[Workshop]:
+    cache = Cache(Path(config.vision.cache) if config.vision.cache else None)
+    pool = ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
+    try:
+        yield Workshop(ground, cache, pool, lambda done: None)
     finally:
         pool.shutdown(cancel_futures=True)
-    if seen.poses or seen.ties:
-        cache.trim()
-    return seen
+    cache.trim()
 
 
 class _Survey:

@@ -26,6 +26,11 @@ class Name(NamedTuple):
 UNNAMED = Name("", 0, "", "")
 
 
+def prefix_of(platform: str, callsign: str | None) -> str:
+    """What stands before a find's number."""
+    return callsign if callsign and not callsign[-1].isdigit() else f"{callsign or platform}-"
+
+
 class Author:
     """A number must be on disk before its callsign is heard, or a restart would give it again.
 
@@ -35,7 +40,7 @@ class Author:
 
     def __init__(self, platform: str, callsign: str | None, run_id: str) -> None:
         self.document, self.platform, self._run_id = Document(), platform, run_id
-        self.prefix = callsign if callsign and not callsign[-1].isdigit() else f"{callsign or platform}-"
+        self.prefix = prefix_of(platform, callsign)
         self.search_id, self.last_number = self._digest("").hex()[:10], 0
         self._begun, self._wanted, self._reserved, self._saved = False, 0, math.inf, math.inf
 

@@ -127,7 +127,7 @@ class CoverageMapper:
             return None
 
     def _sweep(self, camera: _Camera, pose: Pose, lens: Lens, least_share: float) -> None:
-        if not (ground := self.ground or _level_with_the_takeoff(pose)):
+        if not (ground := self.ground or level_with_the_takeoff(pose)):
             return
         steady = abs(pose.time - camera.glanced) < 1.5 * _PUBLISH_S  # not so photographs
         moved, camera.glanced = _moved(camera, pose, lens), pose.time
@@ -139,7 +139,7 @@ class CoverageMapper:
             camera.view = None if polar else self._swept().add(pose, lens, ground, before)
 
 
-def _level_with_the_takeoff(pose: Pose) -> Ground | None:
+def level_with_the_takeoff(pose: Pose) -> Ground | None:
     """The ground on which a pixel is placed where there is no terrain."""
     if (pose.above_takeoff_m or 0.0) <= 0:
         return None

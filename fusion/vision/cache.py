@@ -46,6 +46,7 @@ class Cache:
 
     def __init__(self, folder: Path | None) -> None:
         self._folder, self._warned = (folder or default_folder()) / "vision", False
+        self._grown = False
 
     def get(self, key: object) -> Arrays | None:
         try:
@@ -65,6 +66,7 @@ class Cache:
             self._folder.mkdir(parents=True, exist_ok=True)
             draft.write_bytes(data.getvalue())
             draft.replace(path)
+            self._grown = True
         except OSError as error:
             with contextlib.suppress(OSError):
                 draft.unlink()
@@ -74,6 +76,8 @@ class Cache:
 
     def trim(self) -> None:
         """What was used longest ago goes first."""
+        if not self._grown:
+            return
         with contextlib.suppress(OSError):
             entries, size = [(path.stat(), path) for path in self._folder.iterdir()], 0
             for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):

@@ -54,6 +54,11 @@ def _worth(fix: Fix) -> tuple[float, float]:
 def crop_of(image: Any, fix: Fix | Candidate, config: Config) -> bytes:
     width, height = (camera.size_px if (camera := config.camera.get(fix.camera)) else None) or (1920, 1080)
     x, y = (fix.pixel[0] / width, fix.pixel[1] / height) if fix.pixel else (0.5, 0.5)
+    return crop_at(image, x, y)
+
+
+def crop_at(image: Any, x: float, y: float) -> bytes:
+    """Around a spot, in shares of the image."""
     side = min(max(round(_SHARE * image.width), 96), *image.size)
     left, top = (
         min(max(round(at * size - side / 2), 0), size - side) for at, size in zip((x, y), image.size, strict=True)

@@ -35,6 +35,8 @@ class Picture(msgspec.Struct):
     finds: list[tuple[str, float, float]]
     number: int | None = None
     """In a replay, it tells apart the pictures of one instant."""
+    size_px: tuple[int, int] | None = None
+    """Of the original, where `Pane.whole` can give that."""
 
 
 class Pane(Protocol):
@@ -44,6 +46,9 @@ class Pane(Protocol):
         """The one that is `step` pictures on from that at a time. `shown` is the page's last. Live, the latest."""
 
     async def click(self, click: Click) -> None: ...
+
+    def whole(self, number: int) -> bytes:
+        """A JPEG with every pixel of that picture. It may block."""
 
     def crop(self, find: Find) -> bytes | None:
         """It may block."""

@@ -6,21 +6,23 @@ import errno
 import secrets
 import socket
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import msgspec
 from aiohttp import web
 from msgspec import UNSET, Meta, UnsetType
 
+from drivers.extras import MissingExtra
 from fusion.config.schema import Terrain
 from fusion.results import Field, Mark, Member, Verdict
 from fusion.search.document import mark_of
 from fusion.search.words import Words, spoken
 from fusion.web import guard
 from fusion.web.board import Board
+from fusion.web.bodies import answer, read
 from fusion.web.pane import Click, Pane
 from fusion.web.tiles import Tiles
 
@@ -32,7 +34,6 @@ _STATIC = Path(__file__).parent / "static"
 _PICTURES = {b"\x89P": "image/png", b"\xff\xd8": "image/jpeg", b"RI": "image/webp"}
 _TILE = r"{z:[12]?\d}/{x:\d{1,9}}/{y:\d{1,9}}"
 
-T = TypeVar("T")
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
@@ -46,6 +47,13 @@ class Site:
     terrain: Terrain | None = None
     allow_marks: bool = False
     pane: Pane | None = None
+    routes: Sequence[web.RouteDef] = ()
+    link: Callable[[], dict[str, Any]] = dict
+    """A review's own routes, and what it adds to the board's `link`."""
+
+    @property
+    def marking(self) -> bool:
+        return self.allow_marks or guard.is_loopback(self.host)
 
 
 class Control(msgspec.Struct, forbid_unknown_fields=True):
@@ -103,7 +111,7 @@ class _Routes:
         control: Callable[[Control], None] | None,
     ) -> None:
         self._board, self._site, self._send_mark, self._control = board, site, send_mark, control
-        self._marking = site.allow_marks or guard.is_loopback(site.host)
+        self._marking = site.marking
         self._shade: Shade | None = None
         if site.terrain and site.terrain.path:
             from fusion.web import shade
@@ -113,7 +121,7 @@ class _Routes:
     def application(self) -> web.Application:
         site = self._site
         pictures = site.tiles.origin if site.tiles else ""
-        policy = f"default-src 'self'; img-src 'self' data: {pictures}; frame-ancestors 'none'"
+        policy = f"default-src 'self'; img-src 'self' data: blob: {pictures}; frame-ancestors 'none'"
 
         @web.middleware
         async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -127,11 +135,13 @@ class _Routes:
         application = web.Application(middlewares=[guarded], client_max_size=1 << 16)
         application.add_routes(
             [
+                *site.routes,
                 web.get("/", self._page),
                 web.get(r"/state/{epoch}/{version:\d{1,15}}", self._state),
                 web.get(f"/{{kind:tiles|shade}}/{_TILE}", self._tile),
                 web.get(r"/height/{lat:-?\d{1,2}\.\d+}/{lon:-?\d{1,3}\.\d+}", self._height),
                 web.get(r"/picture/{time:\d{1,11}\.\d+}/{step:-?[01]}", self._picture),
+                web.get(r"/whole/{number:\d{1,12}}", self._whole),
                 web.get("/crop/{platform}/{find_id}", self._crop),
                 web.post("/click", self._click),
                 web.post("/control", self._steer),
@@ -148,15 +158,23 @@ class _Routes:
         changes = self._board.changes(request.match_info["epoch"], int(request.match_info["version"]))
         background = self._site.tiles or self._shade
         offers = {"marking": self._marking, "pictures": self._site.pane is not None}
-        return _json(changes | offers | {"tiles": background.options if background else None})
+        changes["link"] = changes["link"] | self._site.link()
+        return answer(changes | offers | {"tiles": background.options if background else None})
 
     async def _picture(self, request: web.Request) -> web.Response:
         time, step = float(request.match_info["time"]), int(request.match_info["step"])
         try:
             shown = int(request.query["shown"]) if request.query.get("shown") else None
-            return _json(await self._pane().picture(time, step, self._board.ledger.finds(), shown))
+            return answer(await self._pane().picture(time, step, self._board.ledger.finds(), shown))
         except ValueError as error:
-            return _json({"fault": str(error)})
+            return answer({"fault": str(error)})
+
+    async def _whole(self, request: web.Request) -> web.Response:
+        try:
+            data = await asyncio.to_thread(self._pane().whole, int(request.match_info["number"]))
+        except (ValueError, MissingExtra) as error:
+            return web.Response(text=str(error))
+        return web.Response(body=data, content_type="image/jpeg")
 
     async def _crop(self, request: web.Request) -> web.Response:
         find = self._board.ledger.find(request.match_info["platform"], request.match_info["find_id"])
@@ -167,10 +185,10 @@ class _Routes:
         if not self._marking:
             raise web.HTTPForbidden(text="This map is open to the network. Start it with --allow-marks to add finds.")
         try:
-            await self._pane().click(_read(await request.read(), Click))
+            await self._pane().click(read(await request.read(), Click))
         except ValueError as error:
-            return _json({"fault": str(error)})
-        return _json({})
+            return answer({"fault": str(error)})
+        return answer({})
 
     def _pane(self) -> Pane:
         if self._site.pane is None:
@@ -189,18 +207,18 @@ class _Routes:
 
     async def _height(self, request: web.Request) -> web.Response:
         lat_deg, lon_deg = float(request.match_info["lat"]), float(request.match_info["lon"])
-        return _json(await self._shade.msl_m(lat_deg, lon_deg) if self._shade and abs(lat_deg) <= 90 else None)
+        return answer(await self._shade.msl_m(lat_deg, lon_deg) if self._shade and abs(lat_deg) <= 90 else None)
 
     async def _steer(self, request: web.Request) -> web.Response:
         if self._control is None:
             raise web.HTTPBadRequest(text="This is no replay.")
-        self._control(_read(await request.read(), Control))
+        self._control(read(await request.read(), Control))
         return web.Response(status=204)
 
     async def _mark(self, request: web.Request) -> web.Response:
         if not self._marking:
             raise web.HTTPForbidden(text="This map is open to the network. Start it with --allow-marks to mark finds.")
-        wish = _read(await request.read(), _Marking)
+        wish = read(await request.read(), _Marking)
         if (find := self._board.ledger.find(wish.platform, wish.find_id)) is None:
             raise web.HTTPNotFound(text="That find is no longer kept.")
         keys = [member.key for member in find.members]
@@ -214,18 +232,7 @@ class _Routes:
         try:
             if changes:
                 mark = mark_of(Words.of(find).join(words).shown_on(find), now)
-                await self._send_mark(_read(msgspec.json.encode(mark), Mark))
+                await self._send_mark(read(msgspec.json.encode(mark), Mark))
         except ConnectionError as error:
             raise web.HTTPServiceUnavailable(text=str(error)) from None
         return web.Response(status=204)
-
-
-def _read(body: bytes, kind: type[T]) -> T:
-    try:
-        return msgspec.json.decode(body, type=kind)
-    except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
-        raise web.HTTPBadRequest(text=str(error)) from None
-
-
-def _json(value: object) -> web.Response:
-    return web.Response(body=msgspec.json.encode(value), content_type="application/json")

@@ -303,7 +303,6 @@ def test_a_saved_click_follows_its_picture_and_never_takes_another_of_its_name(c
     record(card / "DCIM/101MEDIA/DJI_0002.MP4", 60, 305)
     replay, saved = Replay(make_plan([card], None)), card.parent / "clicks.jsonl"
     pane = ReplayPane(replay, saved)
-    replay.tap = pane.keep
     list(replay.batches())
     for number in (1, 5):
         shown = pane.reel.time_of(pane.reel[number])
