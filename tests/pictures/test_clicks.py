@@ -21,9 +21,13 @@ from tests.scenes import only, toml
 
 def click_the_spot(page, url):
     """Where the eye sees it. Gives the find."""
+    hidden = page.locator("#frame .leaflet-control-container")
+    hidden.evaluate("controls => controls.hidden = true")
     shown = Image.open(io.BytesIO(page.locator("#picture").screenshot())).convert("RGB")
     x, y = (at + 3 for at in brightest(shown.crop((3, 3, shown.width - 3, shown.height - 3))))  # the edge is the page's
-    page.locator("#picture").click(position={"x": x + 0.5, "y": y + 0.5})
+    box = page.locator("#picture").bounding_box()
+    page.mouse.click(box["x"] + x + 0.5, box["y"] + y + 0.5)
+    page.click("#make")
 
     def marked():
         entries = json.load(urllib.request.urlopen(url + "state/none/0"))["search"].values()
@@ -42,6 +46,7 @@ def test_a_click_on_a_replays_picture_makes_a_find(processes, page, tmp_path, ki
     source, clicks = film(folder / "a.ts") if kind == "video" else folder, tmp_path / "clicks.jsonl"
     (tmp_path / "c.toml").write_text("[search]\nshots = false\n")
     arguments = "--config", tmp_path / "c.toml", "--map", "--port", 0, "--speed", 0.01, "--clicks", clicks
+    arguments += "--out", tmp_path / "a.gpx"
     page.goto(url := address(processes.fusion("replay", source, *arguments)))
     expect(page.locator("#picture-name")).to_contain_text("2026")
     page.click("#later")
@@ -50,6 +55,10 @@ def test_a_click_on_a_replays_picture_makes_a_find(processes, page, tmp_path, ki
     page.wait_for_timeout(300)
     assert apart_m(click_the_spot(page, url)) < 1
     expect(page.locator("#spots span")).to_have_count(1)
+    page.click("#finds .pick")
+    page.fill("#mark-name", "jacket")
+    page.click("#save")
+    until(lambda: "<name>vehicle-1-1 jacket</name>" in (tmp_path / "a.gpx").read_text())
     command("replay", source, clicks, "--config", tmp_path / "c.toml", "--out", tmp_path / "report.html")
     assert (tmp_path / "report.html").read_text().count("data:image/jpeg") == 1
 

@@ -15,19 +15,29 @@ function motionOf(track) {
 }
 
 function factsOf(thing) {
-  const places = { Degrees: placeOf(thing, "degrees"), Minutes: placeOf(thing, "minutes"), MGRS: placeOf(thing, "mgrs") };
+  const places = { Degrees: placeOf(thing, "degrees"), Minutes: placeOf(thing, "minutes"), UTM: placeOf(thing, "utm"), MGRS: placeOf(thing, "mgrs") };
   if (!thing.type) return { ...places, ...(thing.msl_m == null ? {} : { Height: `${thing.msl_m.toFixed(0)} m MSL` }) };
   places.Height = `${thing.msl_m.toFixed(1)} m MSL, ${thing.hae_m.toFixed(1)} m HAE`;
   places["90 % within"] = `${length(thing.ce90_m)} horiz., ${length(thing.le90_m)} vert.`;
   if (thing.type === "track") return { State: `${trackWords(thing)}, ${motionOf(thing)}`, ...places, Track: `${thing.track_id} from ${seenBy(thing)}` };
   return {
-    State: `${findWords(thing)}; ${thing.sightings} sighting${thing.sightings === 1 ? "" : "s"} by ${seenBy(thing)}`,
+    State: `${findWords(thing) || "unchecked"}; ${thing.sightings} sighting${thing.sightings === 1 ? "" : "s"} by ${seenBy(thing)}`,
     ...places,
     Seen: `${utc(thing.first_time).slice(11, 19)} to ${utc(thing.time).slice(11)}`,
+    ...groundsOf(thing),
     ...(thing.vision ? { Vision: thing.vision } : {}),
     ...(thing.note && !state.marking ? { Note: thing.note } : {}),
     ...sayingsOf(thing),
   };
+}
+
+function groundsOf({ picture, assumed_ground }) {
+  const guess = picture?.guess, facts = {};
+  if (picture) facts.Picture = picture.file + (picture.frame === null ? "" : `, frame ${picture.frame}`);
+  if (guess) facts.Caution = guess.pitch_deg === null || guess.heading_deg === null
+    ? "This is where the aircraft was; the object lies somewhere around it." : "The camera's angles were guessed by eye.";
+  if (assumed_ground) facts.Ground = "Level ground was assumed.";
+  return facts;
 }
 
 // Who gave a verdict, and every word of a field on which people disagree.
@@ -74,7 +84,8 @@ export function showChosen(measuring) {
     edited.clear();
     saved.clear();
     write(byId("mark-fault"), "");
-    if (thing) byId("selected").scrollIntoView({ block: "start" });
+    if (thing && state.link.review) byId("selected").parentNode.scrollTop = 0;  // on a phone, the picture stays in sight
+    else if (thing) byId("selected").scrollIntoView({ block: "start" });
   }
   if (!thing) return;
   write(byId("selected-name"), nameOf(thing));

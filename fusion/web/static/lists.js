@@ -52,7 +52,7 @@ function showRows(id, keys, choose, describe) {
     write(cells[2], condition + (state.vehicles.size > 1 ? ` · ${seenBy(thing)}` : ""));
     write(cells[3], placeOf(thing));
     write(cells[4], `±${length(thing.ce90_m)} · ${facts}`);
-    if (state.pictures && thing.type === "find") showCrop(row.lastElementChild, thing);
+    if ((state.pictures || state.link.review) && thing.type === "find") showCrop(row.lastElementChild, thing);
   }
 }
 
@@ -73,7 +73,7 @@ function newRow(key, choose) {
   return row;
 }
 
-export const findWords = find => [find.verdict, find.conflicts.length && "in conflict", find.moving && "moving", isInView(find) ? "in view" : lastSeen(find)].filter(Boolean).join(", ");
+export const findWords = find => [find.verdict, find.conflicts.length && "in conflict", find.moving && "moving", !state.link.review && (isInView(find) ? "in view" : lastSeen(find))].filter(Boolean).join(", ");
 
 export function trackWords(track) {
   const condition = conditionOf(track);

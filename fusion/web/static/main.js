@@ -2,7 +2,7 @@
 import { nearLongitude } from "./coordinates.js";
 import { showChosen } from "./chosen.js";
 import { highlight, matchingFinds, showFinds, showMore, showTracks, showVehicles, showWhose } from "./lists.js";
-import { setUpPane, showPane } from "./pane.js";
+import { showPane } from "./pane.js";
 import { Scene } from "./scene.js";
 import { SearchedGround } from "./searched.js";
 import { isCurrent, keepAsking, nameOf, post, shownOf, state, thingAt } from "./state.js";
@@ -13,7 +13,7 @@ export const map = L.map("map", { center: [20, 0], zoom: 2, minZoom: 2, maxZoom:
 const searched = new SearchedGround(map);
 export const scene = new Scene(map);
 const steer = wish => post("control", wish);
-let tiles, seeking = false, fitting = false, noticed = [], noticeTimer;
+let review, tiles, seeking = false, fitting = false, noticed = [], noticeTimer;
 
 function choose(key) {
   const others = state.chosen.filter(each => each !== key);
@@ -98,10 +98,11 @@ function show() {
   }
   if (state.link.replay) showPlayer(state.link.replay);
   showWhose();
-  showPane(() => map.invalidateSize());
+  if (review && !state.link.review) return location.reload();
+  if (review) review.showReview(map);
+  else showPane(steer, () => map.invalidateSize());
   if (pressed("follow")) follow();
-  showLink();
-  showNotice();
+  if (!review) showLink(), showNotice();
   showFinds(pick);
   showTracks(pick);
   showChosen(pressed("measure"));
@@ -172,5 +173,10 @@ byId("seek").onchange = async event => {
   seeking = false;
 };
 setTheme(localStorage.theme ?? (matchMedia("(prefers-color-scheme: dark)").matches ? "night" : "day"));
-setUpPane(steer);
-keepAsking(show);
+keepAsking(async () => {
+  if (state.link.review && !review) {
+    const module = await import("./review/review.js");
+    review = await module.startReview(map) && module;
+  }
+  show();
+});

@@ -97,17 +97,20 @@ export async function keepAsking(onChange) {
     } catch {
       state.reachable = false;
     }
-    onChange();
+    await onChange();
     await new Promise(resolve => setTimeout(resolve, state.reachable ? ASK_MS : 1000));
   }
 }
 
-// Gives the cause if it failed, and else nothing.
-export async function post(path, wish) {
+// Gives the server's answer, or the cause as its `fault`.
+export async function ask(path, wish) {
   try {
     const answer = await fetch(path, { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(wish) });
-    return answer.ok ? "" : await answer.text();
+    return !answer.ok ? { fault: await answer.text() } : answer.status === 204 ? {} : await answer.json();
   } catch {
-    return "The map's server cannot be reached.";
+    return { fault: "The map's server cannot be reached.", unreached: true };
   }
 }
+
+// Gives the cause if it failed, and else nothing.
+export const post = async (path, wish) => (await ask(path, wish)).fault ?? "";
