@@ -15,13 +15,15 @@ from msgspec.structs import replace
 from drivers.links.broker import Credentials, parse_broker
 from drivers.links.secrets import redact
 from fusion.cli.common import say
-from fusion.cli.table import show_tracks
+from fusion.cli.table import show_briefly
 from fusion.config.files import config_from_table
 from fusion.config.schema import Mqtt
 from fusion.exports.files import Format
 from fusion.exports.summary import Summary
 from fusion.live.fleet import LiveFleet
+from fusion.live.pane import LivePane
 from fusion.live.vehicle import Live
+from fusion.simulation.camera import SimulatedVideo
 from fusion.simulation.devices import Devices, embedded_broker, free_port
 from fusion.simulation.search import Search
 from fusion.web.board import Board
@@ -59,9 +61,12 @@ class Demo:
                 if self.platform == "demo":
                     config = replace(config, platform=replace(config.platform, callsign=chr(ord("A") + search.number)))
                 lives.append(Live(config, stop, *(self.summary, self.formats) if alone else (Summary(), ())))
-            site = dataclasses.replace(self.site, terrain=config.terrain)
+            video = SimulatedVideo()
+            if pane := LivePane(lives[0], video) if importlib.util.find_spec("PIL") else None:
+                stack.callback(pane.close)
+            site = dataclasses.replace(self.site, terrain=config.terrain, pane=pane)
             address = await stack.enter_async_context(serve(board, site, feed.send))
-            say(_introduction(hilly, [devices.urls for _, devices in searches], address, url), self.out)
+            say(introduction := _introduction(hilly, bool(pane), self.vehicles, address, url), self.out)
             async with asyncio.TaskGroup() as group:
                 running = [group.create_task(live.run()) for live in lives]
                 if not alone:
@@ -71,7 +76,8 @@ class Demo:
                     await live.ready.wait()
                 start = round(time.time(), 2)
                 jobs = [devices.send(dataclasses.replace(search, start=start)) for search, devices in searches]
-                jobs += [feed.follow()] if "-" in self.out else [feed.follow(), show_tracks(url, Credentials())]
+                jobs += [feed.follow(), video.play(dataclasses.replace(searches[0][0], start=start))]
+                jobs += [] if "-" in self.out else [show_briefly(url, len(introduction), address)]
                 helpers = [group.create_task(job) for job in jobs]
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(stop.wait(), self.seconds)
@@ -81,13 +87,13 @@ class Demo:
                 await asyncio.wait(running)
 
 
-def _introduction(hilly: bool, links: list[dict[str, str]], address: str, url: str) -> list[str]:
+def _introduction(hilly: bool, pictured: bool, vehicles: int, address: str, url: str) -> list[str]:
     ground = "hills" if hilly else "level ground (hills need the terrain extra)"
     return [
         f"A simulated aircraft searches {ground}. Its compass and camera have not been calibrated."
-        if len(links) == 1
-        else f"{len(links)} simulated aircraft search {ground}, each with its own errors. A fleet makes one picture.",
-        *(f"  {name:<5}{link}" for each in links for name, link in each.items()),
+        if vehicles == 1
+        else f"{vehicles} simulated aircraft search {ground}, each with its own errors. A fleet makes one picture.",
+        *["Its detector misses some of the purple things. Click one in the picture to mark it."] * pictured,
         f"The map is at {address}",
         "To subscribe, in another terminal:",
         f"  mosquitto_sub -h {parse_broker(url).host} -p {parse_broker(url).port} -t 'fusion/v1/+/track/#' -v",

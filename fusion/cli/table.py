@@ -19,7 +19,7 @@ from fusion.mqtt.subscriber import listen
 from fusion.results import FLEET, Find, Status, Track
 from fusion.search.document import Document, key_of
 
-MAX_SHOWN = 5000
+MAX_SHOWN, _BRIEF_LINES = 5000, 12
 _LEAVES = ("status", "track/+", "search", "find/+", "mark/+")
 _COLUMNS = ("Vehicle", "Track", "Label", "State", "Latitude", "Longitude", "MSL m", "CE90 m", "m/s")
 
@@ -27,25 +27,27 @@ Shown = dict[tuple[str, str], tuple[Track, float]]
 """Each track, and when it came by this computer's clock."""
 
 
-async def show_tracks(url: str, login: Credentials, platform: str | None = None) -> None:
+async def show_tracks(url: str, login: Credentials, platform: str | None = None, rows: int | None = None) -> None:
     """On a terminal, a table. In a pipe, a line when a track changes state and at most one a second otherwise.
 
-    While a fleet is online, only its picture is shown, unless a vehicle is asked for.
+    While a fleet is online, only its picture is shown, unless a vehicle is asked for. With `rows`, nothing is
+    printed but a table of so many.
     """
     fused, search = False, Document()
     console, shown, told = Console(), Shown(), dict[tuple[str, str], tuple[object, ...]]()
     with Live(console=console, auto_refresh=False) if console.is_terminal else contextlib.nullcontext() as live:
-        drawing = asyncio.create_task(_keep_drawing(live, shown)) if live else None
+        drawing = asyncio.create_task(_keep_drawing(live, shown, rows)) if live else None
         try:
             async with contextlib.aclosing(
                 listen(url, login, platform, _LEAVES, on_gaps=lambda gaps: None)
             ) as messages:
                 async for message in messages:
-                    for find in (each for each in search.put(message) if isinstance(each, Find)):
+                    for find in () if rows else (each for each in search.put(message) if isinstance(each, Find)):
                         if not (fused and find.platform != FLEET) and (line := _find_line(find, search, told)):
                             console.print(Text(printable(line)), soft_wrap=True)
                     if isinstance(message, Status):
-                        console.print(Text(printable(f"{message.platform} is {message.state}")))
+                        if not rows:
+                            console.print(Text(printable(f"{message.platform} is {message.state}")))
                         if message.platform == FLEET and fused != (fused := message.state == "online"):
                             shown.clear()
                     elif fused and message.platform != FLEET:
@@ -55,6 +57,24 @@ async def show_tracks(url: str, login: Credentials, platform: str | None = None)
         finally:
             if drawing:
                 drawing.cancel()
+
+
+async def show_briefly(url: str, lines_above: int, address: str) -> None:
+    """For the demo, whose address must stay in sight: a table that fits under it, or in a pipe a few lines."""
+    if (console := Console()).is_terminal:
+        return await show_tracks(url, Credentials(), rows=max(console.height - 2 * lines_above - 6, 1))
+    seen, lines = set[tuple[str, object]](), 0
+    async with contextlib.aclosing(listen(url, Credentials(), None, _LEAVES, on_gaps=lambda gaps: None)) as messages:
+        async for each in messages:
+            if isinstance(each, Find | Track) and (key := (each.platform, (type(each), each.label))) not in seen:
+                seen.add(key)
+                if isinstance(each, Track):
+                    _note(each, {}, as_line=True)
+                else:
+                    say(filter(None, [_find_line(each, Document(), {})]))
+                if (lines := lines + 1) >= _BRIEF_LINES:
+                    return say([f"The rest is on the map: {address}"])
+    return None
 
 
 def _find_line(find: Find, search: Document, told: dict[tuple[str, str], tuple[object, ...]]) -> str | None:
@@ -90,12 +110,12 @@ def _note(track: Track, shown: Shown, as_line: bool) -> None:
         del shown[key if track.state == "ended" else next(iter(shown))]
 
 
-async def _keep_drawing(live: Live, shown: Shown) -> None:
+async def _keep_drawing(live: Live, shown: Shown, rows: int | None) -> None:
     while True:
         table = Table(
             *_COLUMNS, box=None, caption=f"{len(shown)} tracks. Ctrl-C ends.", caption_justify="left", pad_edge=False
         )
-        for track, since in list(shown.values())[: live.console.height - 4]:
+        for track, since in list(shown.values())[: rows or live.console.height - 4]:
             state = "stale" if time.monotonic() - since > track.stale_time - track.time else track.state
             table.add_row(
                 *(Text(printable(cell)) for cell in _cells(track, state)), style="" if state == "confirmed" else "dim"

@@ -22,7 +22,8 @@ _ASIDE_M, _ABOVE_M = 55.0, 20.0  # between aircraft, so that their images overla
 _ORDER = (0, 1, 3, 2)
 """Of the lanes. Skipping one leaves a gap to be seen, and brings the aircraft back to its start."""
 _FOV_DEG = (60.0, 36.0)
-_LENS = geodesy.Lens.from_fov((1920, 1080), *_FOV_DEG)
+SIZE_PX = 1920, 1080
+LENS = geodesy.Lens.from_fov(SIZE_PX, *_FOV_DEG)
 _COMPASS_DEG, _BORESIGHT_DEG, _DOWN_DEG = 2.5, (0.5, -0.6, 0.0), -52.0
 _CONSTANT = {"heading_deg": 2.0, "boresight_deg": 0.7, "time_s": 0.02, "height_m": 3.0, "focal_pct": 1.0}
 _THINGS = (  # label, north, east, and the radius and speed of its round
@@ -41,6 +42,8 @@ _THINGS = (  # label, north, east, and the radius and speed of its round
     ("tent", 150, 130, 0, 0),
     ("person", -10, 45, 0, 0),
 )
+_UNDETECTED = ((-75, -235), (30, -240), (110, -200), (60, -70), (-30, 215), (-100, 90))
+"""North and east of things that only a person at the picture can find."""
 
 
 def hills_m(north_m: Real, east_m: Real) -> Real:
@@ -85,6 +88,15 @@ class Search(Drive):
         north_m, east_m = north + radius_m * math.cos(angle), east + radius_m * math.sin(angle)
         return north_m, east_m, -float(hills_m(north_m, east_m)) * self.hilly
 
+    def things(self, elapsed_s: float) -> list[tuple[str, Vec]]:
+        """All that a picture shows, each with its label."""
+        seen = [(label, self.object_ned(index, elapsed_s)) for index, (label, *_) in enumerate(_THINGS)]
+        return seen + [("", (north, east, -float(hills_m(north, east)) * self.hilly)) for north, east in _UNDETECTED]
+
+    def view(self, elapsed_s: float) -> tuple[Vec, Quat]:
+        """The lens, and ned_from_camera."""
+        return self._camera(elapsed_s)[:2]
+
     def _vehicle(self, t: float) -> tuple[Vec, Vec]:
         (north, east), (ahead_north, ahead_east) = _along_lanes(_SPEED_MPS * t), _along_lanes(_SPEED_MPS * (t + 0.5))
         behind_north, behind_east = _along_lanes(_SPEED_MPS * (t - 0.5))
@@ -111,7 +123,7 @@ class Search(Drive):
         lines = []
         for index, (label, *_, speed_mps) in enumerate(_THINGS):
             ray = rotate(conjugate(ned_from_camera), sub(self.object_ned(index, t), lens))
-            x_px, y_px = (round(value + rng.gauss(0, 1.5), 2) for value in _LENS.ray_to_pixel(*ray))
+            x_px, y_px = (round(value + rng.gauss(0, 1.5), 2) for value in LENS.ray_to_pixel(*ray))
             if 0 <= x_px < 1920 and 0 <= y_px < 1080 and rng.random() < 0.9:
                 lines.append(
                     line_of(
