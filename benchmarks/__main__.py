@@ -26,6 +26,7 @@ NAMES = (
     "fleet",
     "batch",
     "page",
+    "review",
     "memory",
 )
 
