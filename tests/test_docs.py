@@ -1,5 +1,6 @@
 """The manual's examples, run as a reader would, but on ports of our own."""
 
+import inspect
 import json
 import os
 import re
@@ -16,6 +17,8 @@ import msgspec
 import pytest
 from pytest import approx
 
+import drivers
+import fusion
 from fusion.config import schema
 from fusion.config.files import config_from_table
 from fusion.results import REASONS
@@ -153,3 +156,11 @@ def test_every_key_and_reason_is_explained():
     sections = [cls for cls in vars(schema).values() if isinstance(cls, type) and issubclass(cls, msgspec.Struct)]
     names = {name for cls in sections for name in cls.__struct_fields__} | set(REASONS)
     assert {name for name in names if not re.search(rf"[`.\[]{name}[`.\]]", text)} == set()
+
+
+@pytest.mark.parametrize("package", [fusion, drivers])
+def test_the_python_reference_has_every_name_and_its_real_arguments(package):
+    for name in package.__all__:
+        [listed] = re.findall(rf"(?m)(?:^|^\| )`{name}(?:\((.*?)\))?`", PAGES["python.md"].read_text())
+        real = list(inspect.signature(getattr(package, name)).parameters) if listed else []
+        assert (arguments := re.findall(r"\w+", listed)) == real[: len(arguments)], name
