@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import gc
+import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ import typer
 from msgspec import convert
 from msgspec.structs import asdict, replace
 
+from drivers.logfile import UnreadableLog
 from fusion.cli.common import (
     ConfigOption,
     DateOption,
@@ -38,6 +40,7 @@ from fusion.results import Result
 if TYPE_CHECKING:
     import asyncio
 
+    from fusion.playback.plan import Plan
     from fusion.playback.replay import Replay
     from fusion.web.pane import Pane
 
@@ -75,7 +78,7 @@ def replay(
     allow_marks: MarksOption = False,
     clicks: Annotated[
         Path | None,
-        typer.Option(metavar="FILE.jsonl", help="Add the map's clicks to this file, to replay with the pictures."),
+        typer.Option(metavar="FILE.jsonl", help="Keep the map's clicks in this file, and replay those in it."),
     ] = None,
     terrain: TerrainOption = None,
 ) -> None:
@@ -96,7 +99,8 @@ def replay(
         raise ConfigError("--map plays by itself; to see what a replay publishes, run fusion map beside it")
     theatre = _Theatre(speed or 1.0, host, port, tiles, allow_marks, bool(out)) if show_map else None
     with progress("Reading the pictures' tags") as show:
-        run, pane = Replay(make_plan(paths, config, calibration, terrain, show), date), None
+        plan = _with_clicks(lambda *more: make_plan([*paths, *more], config, calibration, terrain, show), clicks)
+        run, pane = Replay(plan, date), None
     run.looking, run.every_photo = _tying, bool(theatre)
     pictured = any(plan.pictures for plan in (run.plan, *run.plan.later))
     if pictured and (theatre or any(name.lower().endswith(".html") for name in out or ())):
@@ -139,6 +143,19 @@ def replay(
         theatre.timeline.on_split = run.mark
         theatre.timeline.faults = run.summary.adjustment.faults if run.summary.adjustment else ()
         run_until_signal(lambda stop: theatre.show(stop, run, out))
+
+
+def _with_clicks(planned: Callable[..., "Plan"], clicks: Path | None) -> "Plan":
+    """The same command again goes on with the earlier clicks, so that its exports do not lose them."""
+    plan = planned()
+    if not (clicks and clicks.is_file() and clicks.stat().st_size and any(each.pictures for each in plan.apart())):
+        return plan
+    if clicks.resolve() not in {path.resolve() for path in plan.inputs}:
+        try:
+            return planned(clicks)
+        except (ConfigError, UnreadableLog) as error:
+            logging.getLogger("fusion").warning("the earlier clicks are left out: %s", error)
+    return plan
 
 
 class _Theatre:

@@ -62,7 +62,7 @@ class LivePane:
             raise ValueError("the sensors' clock has stepped since this picture, so its pose is not known")
         answer = self._answers[click.time] = asyncio.get_running_loop().create_future()
         seen = Observation(click.x, click.y, time=click.time, camera=self._camera, unit_image=True, marked=True)
-        self._live.see(replace(seen, image_aspect=self._aspect))
+        self._live.see(replace(seen, image_aspect=self._aspect, label=click.label))
         try:
             with contextlib.suppress(TimeoutError):
                 if isinstance(result := await asyncio.wait_for(answer, 3.0), Rejected):

@@ -44,7 +44,7 @@ class ReplayPane:
     async def click(self, click: Click) -> None:
         owned = self.reel[self.reel.number_at(click.time, click.number)]
         album, folder = self._shelf.plan_of(owned.picture).album, self._clicks.parent if self._clicks else Path()
-        saved = click_on(album, owned, click.x, click.y, folder)
+        saved = msgspec.structs.replace(click_on(album, owned, click.x, click.y, folder), label=click.label)
         frame = self._poses.frame(owned, dated(album, saved, owned))
         results = self._poses.engine(owned).click(frame._replace(ranged=())) if isinstance(frame, Frame) else [frame]
         for rejected in (result for result in results if isinstance(result, Rejected)):

@@ -24,6 +24,7 @@ class Click(msgspec.Struct, forbid_unknown_fields=True):
     x: Share
     y: Share
     number: int | None = None
+    label: Annotated[str, msgspec.Meta(max_length=80)] | None = None
 
 
 class Picture(msgspec.Struct):

@@ -16,6 +16,7 @@ import fusion
 from tests.outputs.test_map import address
 from tests.parts import command, free_port, stop, until
 from tests.pictures.making import apart_m, brightest, film, photo
+from tests.review.desks import waypoints
 from tests.scenes import only, toml
 
 
@@ -61,6 +62,23 @@ def test_a_click_on_a_replays_picture_makes_a_find(processes, page, tmp_path, ki
     until(lambda: "<name>vehicle-1-1 jacket</name>" in (tmp_path / "a.gpx").read_text())
     command("replay", source, clicks, "--config", tmp_path / "c.toml", "--out", tmp_path / "report.html")
     assert (tmp_path / "report.html").read_text().count("data:image/jpeg") == 1
+
+
+@pytest.mark.parametrize("where", ["clicks.jsonl", "flight/clicks.jsonl"])
+def test_the_same_command_again_goes_on_with_its_named_clicks(processes, tmp_path, where):
+    (folder := tmp_path / "flight").mkdir()
+    photo(folder / "a.jpg")
+    arguments = folder, "--map", "--port", 0, "--clicks", tmp_path / where, "--out", (gpx := tmp_path / "a.gpx")
+    for count, label in enumerate(("tent", "car"), 1):
+        url = address(process := processes.fusion("replay", *arguments))
+        click = json.dumps(dict(time=0, number=0, x=0.3 * count, y=0.5, label=label)).encode()
+        urllib.request.urlopen(urllib.request.Request(url + "click", click, {"Content-Type": "application/json"}))
+        until(lambda label=label: label in gpx.read_text())
+        stop(process)
+    assert (list(waypoints(gpx.read_bytes())), "2 sightings" in gpx.read_text()) == (
+        ["vehicle-1-1 tent", "vehicle-1-2 car"],
+        False,
+    )
 
 
 def test_a_click_on_a_live_stream_makes_a_find_and_is_recorded(processes, page, tmp_path):

@@ -58,10 +58,10 @@ export function showPane(steer, onResize) {
 
 function setUp(steer) {
   viewer = new Viewer(pin => {
-    if (!pin) return;
+    if (!pin) return byId("pin-name").value = "";
     if (state.link.replay) steer({ paused: true });
     else caption("Held", false);
-    byId("make").focus();
+    byId("pin-name").focus();
   });
   const step = async by => {
     viewer.unpin();
@@ -85,7 +85,7 @@ function setUp(steer) {
   };
   byId("pin").onsubmit = async event => {
     event.preventDefault();
-    const click = { time: shown.time, number: shown.number, ...viewer.pin };
+    const click = { time: shown.time, number: shown.number, ...viewer.pin, label: byId("pin-name").value.trim() || null };
     viewer.unpin();
     const { fault } = await ask("click", click);
     write(byId("picture-fault"), fault ? `No find: ${fault}` : "");

@@ -26,6 +26,10 @@ export async function fetched(path) {
   }
 }
 
+function closeMenus(but = null) {
+  for (const menu of document.querySelectorAll("details.menu")) if (!menu.contains(but)) menu.open = false;
+}
+
 export class Viewer {
   // `onPin` gets a spot in shares of the picture, or nothing when the pin is taken away.
   constructor(onPin) {
@@ -42,6 +46,7 @@ export class Viewer {
     byId("tones").oninput = () => this.tone();
     byId("tones").onreset = () => setTimeout(() => this.tone());
     addEventListener("keydown", event => this.press(event));
+    addEventListener("pointerdown", event => closeMenus(event.target));
   }
 
   // `whole` fetches every pixel, where the image has fewer than `size`. With `stay`, a zoomed view stays as it is.
@@ -143,7 +148,7 @@ export class Viewer {
   }
 
   press(event) {
-    if (event.key === "Escape") return this.unpin();
+    if (event.key === "Escape") return closeMenus(), this.unpin();
     if (isTyping(event) || !this.size || byId("pane").hidden) return;
     const { map } = this, { x, y } = map.getSize().multiplyBy(PAN_SHARE), pan = (...by) => map.panTo(map.containerPointToLatLng(map.getSize().divideBy(2).add(by)), { animate: false });
     const arrows = event.shiftKey ? { ArrowLeft: () => pan(-x, 0), ArrowRight: () => pan(x, 0), ArrowUp: () => pan(0, -y), ArrowDown: () => pan(0, y) } : {};
