@@ -72,4 +72,6 @@ def grounds_of(find: Find) -> list[str]:
         said.append("This is where the aircraft was; the object lies somewhere around it.")
     elif guess:
         said.append("The camera's angles were guessed by eye.")
+    elif picture and picture.frame is None and find.sightings == 1 and not find.vision:
+        said.append("No other photo has checked the camera's direction.")
     return said + ["Level ground was assumed."] * find.assumed_ground

@@ -7,6 +7,7 @@ import msgspec
 
 from drivers.times import format_iso
 from fusion.exports.cells import aliases_of, facts_of, name_of, verdicts_of
+from fusion.exports.search import area_words
 from fusion.exports.spool import Spool
 from fusion.exports.summary import Summary
 from fusion.exports.trails import Trail, Trails
@@ -37,7 +38,8 @@ class GeoJson:
         leading += [_point("candidate", candidate) for candidate in summary.search.candidates]
         leading += [
             _feature(
-                {"kind": "searched", "resolution_m": resolution_m, "area_m2": round(area_m2)},
+                {"kind": "searched", "resolution_m": resolution_m, "area_m2": round(area_m2)}
+                | {"title": summary.ground_name(area_words(area_m2))},
                 {"type": "MultiPolygon", "coordinates": polygons},
             )
             for resolution_m, area_m2, polygons in summary.search.areas()

@@ -25,7 +25,7 @@ class Gpx:
 
     def finish(self, summary: Summary) -> None:
         self._later.write("".join(map(_trail, self._trails.finish())).encode())
-        leading = [*map(_waypoint, summary.search.finds()), *map(_edge, summary.search.areas()[:1])]
+        leading = [*map(_waypoint, summary.search.finds()), *(_edge(a, summary) for a in summary.search.areas()[:1])]
         self._file.write("".join([XML_DECLARATION, _HEAD, *leading]).encode())
         self._later.pour(self._file)
         self._file.write(b"</gpx>\n")
@@ -35,10 +35,10 @@ def _waypoint(find: Find) -> str:
     return _point("wpt", find, f"<name>{xml_text(name_of(find))}</name><desc>{xml_text(facts_of(find))}</desc>")
 
 
-def _edge(area: Area) -> str:
+def _edge(area: Area, summary: Summary) -> str:
     rings = (ring for polygon in area.polygons for ring in polygon)
     segments = ("".join(f"<trkpt {_place(lat, lon)}/>\n" for lon, lat in ring) for ring in rings)
-    return _track(f"Searched, {area_words(area.area_m2)}", "searched", segments)
+    return _track(summary.ground_name(area_words(area.area_m2)), "searched", segments)
 
 
 def _trail(trail: Trail) -> str:

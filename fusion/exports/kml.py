@@ -45,7 +45,7 @@ class Kml:
         folders = {
             "Finds": map(_point, finds),
             "Errors": map(_circle, finds),
-            "Searched": map(_area, summary.search.areas()),
+            "Photographed" if summary.review else "Searched": (_area(each, summary) for each in summary.search.areas()),
         }
         text = "".join(f"<Folder><name>{name}</name>\n{''.join(items)}</Folder>" for name, items in folders.items())
         self._file.write(f"{XML_DECLARATION}{_HEAD}{text}<Folder><name>Fixes</name>{_HIDDEN}\n".encode())
@@ -73,10 +73,9 @@ def _circle(find: Find) -> str:
     return _polygons(f"CE90 of {callsign_of(find)}", "error", [[ring]])
 
 
-def _area(area: Area) -> str:
-    return _polygons(
-        f"{area_words(area.area_m2)} at {area.resolution_m:g} m a pixel or finer", "searched", area.polygons
-    )
+def _area(area: Area, summary: Summary) -> str:
+    size = f"{area_words(area.area_m2)} at {area.resolution_m:g} m a pixel or finer"
+    return _polygons(summary.ground_name(size) if summary.review else size, "searched", area.polygons)
 
 
 def _polygons(name: str, style: str, polygons: Iterable[list[Ring]]) -> str:

@@ -91,9 +91,9 @@ class Report:
 <title>EOIR Fusion: {name}</title><link rel="icon" href="data:,"><style>{style}</style>
 <h1>EOIR Fusion report: {name}</h1><p>{_utc(start)} to {_utc(end)} UTC</p>
 <div class="totals">{"".join(f"<div><b>{count:,}</b>{what}</div>" for what, count in totals.items())}</div>
-<h2>Finds</h2><p>Each is in its CE90 circle. Blue is the vehicle, and green the ground that was seen.</p>
+<h2>Finds</h2><p>Each is in its CE90 circle. Blue is the vehicle, and green the ground that the camera saw.</p>
 {overview or "<p>No positions.</p>"}{_table(_FIND_COLUMNS, find_rows)}
-{_candidates(summary)}<h2>Searched ground</h2>{review}{level}
+{_candidates(summary)}<h2>{"Photographed" if review else "Searched"} ground</h2>{review}{level}
 {_table(("At this or finer", "Area"), map(_area_row, areas[::-1]))}
 <h2>Tracks</h2><p>Grey are the fixes. A track ends in its CE90 circle.</p>{detail}{self._track_table(summary.tracks)}
 <h2>Error over time</h2><p>CE90 of the fixes (grey) and the tracks (orange).</p>{errors or "<p>No fixes.</p>"}
@@ -139,7 +139,7 @@ def _find_row(find: Find, crop: bytes | None) -> Sequence[str]:
                         "moving" * find.moving,
                         *(f"also {each}" for each in aliases_of(find)),
                         *verdicts_of(find),
-                        " ".join(grounds_of(find)),
+                        *(each.removesuffix(".") for each in grounds_of(find)),
                         find.vision,
                         find.note,
                     ),

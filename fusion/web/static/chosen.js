@@ -21,7 +21,7 @@ function factsOf(thing) {
   places["90 % within"] = `${length(thing.ce90_m)} horiz., ${length(thing.le90_m)} vert.`;
   if (thing.type === "track") return { State: `${trackWords(thing)}, ${motionOf(thing)}`, ...places, Track: `${thing.track_id} from ${seenBy(thing)}` };
   return {
-    State: `${findWords(thing) || "unchecked"}; ${thing.sightings} sighting${thing.sightings === 1 ? "" : "s"} by ${seenBy(thing)}`,
+    State: `${findWords(thing) || "unchecked"}; ${thing.sightings} sighting${thing.sightings === 1 ? "" : "s"}${state.link.review ? "" : ` by ${seenBy(thing)}`}`,
     ...places,
     Seen: `${utc(thing.first_time).slice(11, 19)} to ${utc(thing.time).slice(11)}`,
     ...groundsOf(thing),
@@ -31,11 +31,12 @@ function factsOf(thing) {
   };
 }
 
-function groundsOf({ picture, assumed_ground }) {
+function groundsOf({ picture, assumed_ground, sightings, vision }) {
   const guess = picture?.guess, facts = {};
   if (picture) facts.Picture = picture.file + (picture.frame === null ? "" : `, frame ${picture.frame}`);
   if (guess) facts.Caution = guess.pitch_deg === null || guess.heading_deg === null
     ? "This is where the aircraft was; the object lies somewhere around it." : "The camera's angles were guessed by eye.";
+  else if (picture?.frame === null && sightings === 1 && !vision) facts.Caution = "No other photo has checked the camera's direction.";
   if (assumed_ground) facts.Ground = "Level ground was assumed.";
   return facts;
 }
