@@ -48,6 +48,16 @@ class Placer:
         north, east, _ = geodetic_to_ned(last.lat_deg, last.lon_deg, 0.0, first.lat_deg, first.lon_deg, 0.0)
         return round(math.degrees(math.atan2(east, north))) % 360 if math.hypot(north, east) > _LEAST_COURSE_M else None
 
+    def recorded(self, owned: Owned) -> Guess:
+        """The angles of a picture that lacks something else, to begin a guess with."""
+        if isinstance(owned.picture, Photo):
+            heading_deg, pitch_deg = (owned.picture.angles_deg or (None, None))[:2]
+        else:
+            heading_deg, pitch_deg = (at.az_deg, at.el_deg) if (at := self.poses.gimbal(owned)) else (None, None)
+        if heading_deg is None or pitch_deg is None or not -90 <= pitch_deg <= 0:
+            return Guess()
+        return Guess(round(pitch_deg, 1), round(heading_deg % 360, 1))
+
     def _measured(self, owned: Owned, spot: InPicture) -> dict[str, Any]:
         seen = Observation(spot.x, spot.y, unit_image=True, marked=True)
         frame = self.poses.frame(owned, dated(self._shelf.plan_of(owned.picture).album, seen, owned))

@@ -57,6 +57,13 @@ class Poses:
         """Those of a few seconds each way, in order."""
         return [(time, each) for time, _, each in self._samples(owned) if isinstance(each, Position)]
 
+    def gimbal(self, owned: Owned) -> Gimbal | None:
+        """The nearest angles that are from north and level, within a few seconds."""
+        time = self.shelf.reel.time_of(owned)
+        near = [(abs(at - time), m) for at, _, m in self._samples(owned) if type(m) is Gimbal and m.el_deg is not None]
+        apart_s, nearest = min(near, key=lambda each: each[0], default=(0.0, None))
+        return nearest if nearest and apart_s <= _AROUND_S and nearest.relative_to == "earth" else None
+
     def _samples(self, owned: Owned) -> list[Entry]:
         aircraft, time = self.shelf.aircraft[owned.picture], self.shelf.reel.time_of(owned)
         near = "SELECT * FROM samples WHERE aircraft = ? AND holds IN (0, 1) AND time BETWEEN ? AND ?"

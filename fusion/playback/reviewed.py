@@ -50,10 +50,10 @@ class Queued(NamedTuple):
 
 
 class Reviewed:
-    """It holds back a replay's finds and candidates until all are known."""
+    """It holds back a replay's finds and candidates until all are known. `warnings` are those that it has logged."""
 
     def __init__(self, poses: Poses) -> None:
-        self._poses, self._shelf = poses, poses.shelf
+        self._poses, self._shelf, self.warnings = poses, poses.shelf, list[str]()
         self._finds, self._candidates = dict[tuple[int, str], Find](), list[tuple[int, Candidate]]()
 
     def hold(self, results: Iterable[Result]) -> list[Result]:
@@ -81,12 +81,11 @@ class Reviewed:
         matches = {key_of(old): _match(old, spots, fresh) for old in saved if old.search_id == REVIEW}
         counts, finds = Counter(matches.values()), []
         for old in saved:
-            if (match := matches.get(key_of(old))) and counts[match] == 1:  # several stay apart, as they were
-                old = _renewed(old, fresh[match])
-            finds.append(self.placed(old, placer))
+            match = matches.get(key_of(old))  # several that match one stay apart, as they were
+            finds.append(self.placed(old, placer, fresh[match] if match and counts[match] == 1 else None))
         finds += self._christened([find for key, find in fresh.items() if key not in counts], work)
         for callsign in sorted(name for name, count in Counter(f.callsign for f in finds).items() if count > 1):
-            log.warning("two reviews have each given the callsign %s to a find; both are kept", callsign)
+            self._warn(f"two reviews have each given the callsign {callsign} to a find; both are kept")
         return finds
 
     def queue(self, work: Work) -> list[Queued]:
@@ -101,7 +100,18 @@ class Reviewed:
                 queue.append(Queued(each, spot, bool(spot and dismissed.get(_where(spot)))))
         return queue
 
-    def placed(self, find: Find, placer: Placer) -> Find:
+    def placed(self, saved: Find, placer: Placer, fresh: Find | None = None) -> Find:
+        """A team may have been sent to the saved place, so a move beyond its bound is said."""
+        find = self._placed(_renewed(saved, fresh) if fresh else saved, placer)
+        if (moved_m := _apart_m(saved, find)) > saved.ce90_m:
+            self._warn(f"{find.callsign} now lies {moved_m:.0f} m from its saved place; tell whoever was sent there")
+        return find
+
+    def _warn(self, words: str) -> None:
+        self.warnings.append(words)
+        log.warning("%s", words)
+
+    def _placed(self, find: Find, placer: Placer) -> Find:
         """One whose picture is gone, or can no longer place it, stays where it was."""
         if not (find.picture and (owned := self._shelf.owner(find.picture))):
             return find
@@ -110,7 +120,7 @@ class Reviewed:
         try:
             return replace(find, **placer.fields(owned, find.picture))
         except Refusal as refusal:
-            log.warning("%s keeps its saved place: %s", find.callsign, refusal.detail)
+            self._warn(f"{find.callsign} keeps its saved place: {refusal.detail}")
             return find
 
     def _christened(self, finds: list[Find], work: Work) -> list[Find]:
@@ -128,6 +138,10 @@ class Reviewed:
 
 def _where(spot: InPicture) -> tuple[object, ...]:
     return spot.fingerprint, spot.frame, spot.x, spot.y
+
+
+def _apart_m(one: Find, other: Find) -> float:
+    return math.dist(*(geodetic_to_ecef(each.lat_deg, each.lon_deg, one.hae_m) for each in (one, other)))
 
 
 def _plain(find: Find) -> Find:
@@ -148,8 +162,7 @@ def _match(
         if own.frame is None:
             return None
     alike = [key for key, f in fresh.items() if (f.first_time, f.id, f.label) == (old.first_time, old.id, old.label)]
-    place = geodetic_to_ecef(old.lat_deg, old.lon_deg, old.hae_m)
-    gaps = [(math.dist(place, geodetic_to_ecef(fresh[k].lat_deg, fresh[k].lon_deg, old.hae_m)), k) for k in alike]
+    gaps = [(_apart_m(old, fresh[key]), key) for key in alike]
     return min(gaps)[1] if gaps and min(gaps)[0] < old.ce90_m else None
 
 

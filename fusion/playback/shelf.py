@@ -66,7 +66,8 @@ class Shelf:
     def words_on(self, work: Work) -> str:
         video = ", with two seconds of video as one" * any(each.frame is not None for each in self.stills)
         looked = f"{len(self.looked_at(work))} of {len(self.stills)} pictures were looked at{video}"
-        return f"{looked}; the work is in {', '.join(map(str, work.files))}"
+        others = f"; finds that are left out, as their pictures are not here: {work.left_out}" * bool(work.left_out)
+        return f"{looked}; the work is in {', '.join(map(str, work.files))}{others}"
 
     def plan_of(self, picture: Picture) -> Plan:
         return self.plans[self.aircraft[picture]]

@@ -59,11 +59,13 @@ class Work:
     """`finds` are by their keys, with everyone's words. `files` are those that had anything for the pictures at hand.
 
     All of a file that was `given` counts. Of others, only that whose picture is at hand does.
+    `damaged` are the files that have lost a line.
     """
 
     def __init__(self, given: Iterable[Path], folders: Iterable[Path], is_at_hand: Callable[[InPicture], bool]) -> None:
         self.looked, self.judged, self.files = set[InPicture](), dict[InPicture, Judged](), dict[Path, None]()
         self._given, self._folders, self._is_at_hand = {path.resolve() for path in given}, list(folders), is_at_hand
+        self.damaged, self._left_out = dict[Path, None](), defaultdict[Path, set[str]](set)
         self._records, self._words = dict[str, Find](), dict[str, Words]()
         self._holders, self._removers = defaultdict[str, set[str]](set), defaultdict[str, set[str]](set)
         self._read, self._numbers = dict[Path, tuple[int, int]](), defaultdict[str, int](int)
@@ -74,6 +76,12 @@ class Work:
         return {
             key: self.shown(find) for key, find in self._records.items() if self._holders[key] - self._removers[key]
         }
+
+    @property
+    def left_out(self) -> int:
+        """How many finds of `files` are in pictures that are not at hand."""
+        keys = {key for path in self.files for key in self._left_out[path]}
+        return sum(key not in self._records and not self._removers[key] for key in keys)
 
     def shown(self, find: Find) -> Find:
         return self._words.get(key_of(find), NONE).shown_on(find)
@@ -103,17 +111,24 @@ class Work:
 
     def take_in(self, news: list[tuple[Path, list[Head | Deed | None]]]) -> bool:
         for path, lines in news:
-            reviewer = path.name
-            for line in filter(None, lines):
-                if isinstance(line, Head):
+            reviewer, number = path.name, 0
+            for line in lines:
+                if isinstance(line, Find) and line.search_id == f"{REVIEW}-{reviewer}":
+                    number = max(number, line.number)
+                if line is None:  # it may have been a mark, whose callsign has been on the radio
+                    self.damaged[path], number = None, number + 1
+                    self._numbers[reviewer] = max(self._numbers[reviewer], number)
+                elif isinstance(line, Head):
                     reviewer = line.reviewer or reviewer
                 elif isinstance(line, Removed):
                     self.take(reviewer, line)
                 elif path in self._given or (line.picture and self._is_at_hand(line.picture)):
                     self.files[path] = None
                     self.take(reviewer, line)
-                elif isinstance(line, Find) and line.search_id != REVIEW:
-                    self._count(line)
+                elif isinstance(line, Find):
+                    self._left_out[path].add(key_of(line))
+                    if line.search_id != REVIEW:
+                        self._count(line)
         return bool(news)
 
     def take(self, reviewer: str, deed: Deed) -> None:

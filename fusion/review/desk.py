@@ -44,18 +44,26 @@ class Desk:
         self.editions, self.fault, self.queue = {"footprints": 0, "progress": 0}, "", list[Queued]()
         self.on_change: Callable[[], None] = lambda: None
         self._placed, self._shown = dict[str, Find](), dict[str, Find]()
-        self._ready = asyncio.Event()
+        self._ready, self._adding = asyncio.Event(), set[asyncio.Task[Find]]()
         self._placing, self._saving = ThreadPoolExecutor(1, "placing"), ThreadPoolExecutor(1, "saving")
         self._background = ThreadPoolExecutor(1, "passes", give_way)
         self._show()
 
+    @property
+    def warnings(self) -> list[str]:
+        """For the page, since a reviewer does not watch the terminal."""
+        damaged = [f"a line of {path.name} is damaged, so a mark may be missing" for path in self.work.damaged]
+        return [*damaged, *(self.current.reviewed.warnings if self.current else ())]
+
     async def run(self) -> None:
-        """Until cancelled. Raises what a replay does."""
+        """Until cancelled, and then until the marks that are under way are saved. Raises what a replay does."""
+        working = asyncio.create_task(self._work())
         try:
-            async with asyncio.TaskGroup() as group:
-                group.create_task(self._keep_looking())
-                await self._run_passes()
+            await asyncio.shield(working)
         finally:
+            while self._adding and not working.done():
+                await asyncio.wait([working, *self._adding], return_when=asyncio.FIRST_COMPLETED)
+            working.cancel()
             self.passes.stopping.set()
             self._background.shutdown(wait=False)
             self._placing.shutdown(wait=False, cancel_futures=True)
@@ -67,7 +75,12 @@ class Desk:
         return await asyncio.get_running_loop().run_in_executor(self._placing, job, self.current)
 
     async def add(self, owned: Owned, spot: InPicture, said: dict[Field, str], by: str, label: str | None) -> Find:
-        """A new find. Raises Refusal."""
+        """A new find, which is made even if its page has gone meanwhile. Raises Refusal."""
+        self._adding.add(task := asyncio.create_task(self._add(owned, spot, said, by, label)))
+        task.add_done_callback(self._adding.discard)
+        return await asyncio.shield(task)
+
+    async def _add(self, owned: Owned, spot: InPicture, said: dict[Field, str], by: str, label: str | None) -> Find:
         fields = await self.placing(lambda current: current.placer.fields(owned, spot))
         letters, moment, plan = self.notebook.letters, self.shelf.reel.time_of(owned), self.shelf.plan_of(owned.picture)
         assert plan.config
@@ -141,6 +154,11 @@ class Desk:
                 self.board.put(Removed(time=gone.time, platform=gone.platform, kind="find", key=gone.find_id))
             self.queue = self.current.reviewed.queue(self.work) if self.current and self.finished.is_set() else []
             self.on_change()
+
+    async def _work(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._keep_looking())
+            await self._run_passes()
 
     async def _run_passes(self) -> None:
         passes = self.passes

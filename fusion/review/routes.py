@@ -29,6 +29,12 @@ from fusion.web.bodies import answer, read
 from fusion.web.pane import Share, drawn
 
 Name = Annotated[str, msgspec.Meta(max_length=80)]
+_PLAINLY = {  # a refusal's own words are for someone with a config
+    "no_position": "the aircraft's place or height was not recorded",
+    "no_attitude": "the camera's angles were not recorded",
+    "no_gimbal": "the camera's angles were not recorded, or are not believed",
+    "no_fov": "the camera's lens is not known",
+}
 
 
 class _Picture(msgspec.Struct, forbid_unknown_fields=True):
@@ -115,7 +121,8 @@ class Routes:
         notes = [*summary.summary.pictures[1:], *summary.summary.vision] if summary else []
         notes = [line.encode(errors="replace").decode() for line in notes]
         looked = list(map(self._reel.number_of, self._shelf.looked_at(desk.work)))
-        return answer({"looked": looked, "queue": queue, "notes": notes})
+        warnings = [line.encode(errors="replace").decode() for line in desk.warnings]
+        return answer({"looked": looked, "queue": queue, "notes": notes, "warnings": warnings})
 
     async def _footprints(self, request: web.Request) -> web.Response:
         return answer(list(self._desk.drawn.layout.footprints.items()) if self._desk.drawn else [])
@@ -174,7 +181,8 @@ class Routes:
             try:
                 current.placer.fields(owned, self._shelf.spot(owned, wish.x, wish.y))
             except Refusal as refusal:
-                return {"why": refusal.detail, "course_deg": current.placer.course_deg(owned)}
+                why, angles = _PLAINLY.get(refusal.reason, refusal.detail), current.placer.recorded(owned)
+                return {"why": why, "course_deg": current.placer.course_deg(owned), "recorded": angles}
             return {}
 
         return answer(await self._desk.placing(tried))

@@ -1,5 +1,7 @@
 """Marks in pictures that have no angles."""
 
+import re
+
 import numpy as np
 import pymap3d as pm
 import pytest
@@ -7,7 +9,9 @@ import pytest
 from drivers import Position
 from fusion.geolocation.guessed import guessed_place
 from fusion.results import Guess, Refusal
+from tests.review.desks import Review
 from tests.scenes import ypr
+from tests.vision.films import Flight, Truth, write
 
 PLACE = 47.0, 11.0, 600.0
 
@@ -37,3 +41,13 @@ def test_the_bound_holds_for_a_person_who_guesses_within_some_degrees(given):
 def test_a_spot_near_the_horizon_is_refused():
     with pytest.raises(Refusal, match="horizon"):
         guessed_place(Position(*PLACE, above_takeoff_m=80), None, 0, -0.3, None, Guess(-15, 0))
+
+
+def test_recorded_angles_begin_the_guess_where_only_the_lens_is_unknown(processes, tmp_path):
+    subtitles = write(tmp_path, Truth(Flight("pass", seconds=3), 0)) / "DJI_0001.SRT"
+    subtitles.write_text(text := re.sub(r"\[focal_len.*?\]", "", subtitles.read_text()))
+    (tmp_path / "boxes.jsonl").unlink()
+    answer = Review(processes, tmp_path).do("prepare", number=0, x=0.5, y=0.5)
+    yaw, pitch = (float(re.search(rf"gb_{name}: ([-\d.]+)", text)[1]) for name in ("yaw", "pitch"))
+    assert answer["why"] == "the camera's lens is not known"
+    assert answer["recorded"] == pytest.approx({"pitch_deg": pitch, "heading_deg": yaw % 360}, abs=0.1)

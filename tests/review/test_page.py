@@ -17,8 +17,8 @@ from tests.vision.films import Flight, Truth, write
 
 
 def click(page, x, y):
-    """At shares of the picture."""
-    box = page.locator("#picture").bounding_box()
+    """At shares of the picture. A live one is replaced many times a second, so its box is read in one step."""
+    box = page.wait_for_function("() => window.picture?.getBoundingClientRect().toJSON()").json_value()
     page.mouse.click(box["x"] + x * box["width"], box["y"] + y * box["height"])
 
 
@@ -143,6 +143,7 @@ def test_a_video_with_no_angles_steps_by_frame_and_can_be_marked(processes, page
         expect(page.locator("#picture-name")).to_contain_text(f"frame {frame} of 30")
     for name, angles in ("somewhere", {}), ("there", {"#guess-down": "45", "#guess-heading": "90"}):
         click(page, 0.5, 0.5)
+        expect(page.locator("#guess-why")).to_contain_text("angles were not recorded")
         expect(page.locator("#guess")).to_be_visible()
         for field, value in angles.items():
             page.fill(field, value)
@@ -153,6 +154,33 @@ def test_a_video_with_no_angles_steps_by_frame_and_can_be_marked(processes, page
     assert 75_800 * (guessed["lon_deg"] - own["lon_deg"]) == pytest.approx(140, abs=15)
     assert 50 < guessed["ce90_m"] < 140 < own["ce90_m"]
     assert b"frame 19. This is where the aircraft was" in exported(page, "KML")
+    click(page, 0.4, 0.6)
+    expect(page.locator("#guess")).to_be_visible()
+    expect(page.locator("#guess-heading")).to_have_value("")
+
+
+def test_marks_that_are_slow_to_place_hold_nothing_up_and_one_that_fails_is_said(processes, page, tmp_path):
+    for second in 0, 30:
+        photo(tmp_path / f"{second}.jpg", second)
+    page.goto((review := Review(processes, tmp_path)).url)
+    held = []
+    page.route("**/review/*/mark", lambda route: held.append(route))
+    for number, name in (1, "first"), (2, "second"), (2, "third"), (2, "lost"):
+        expect(page.locator("#counter")).to_have_text(f"{number} of 2")
+        click(page, 0.1 * len(held) + 0.3, 0.5)
+        page.keyboard.type(name)
+        page.keyboard.press("Enter")
+        expect(page.locator("#link")).to_have_text("Saving a mark")
+        page.keyboard.press("ArrowRight")
+    until(lambda: page.wait_for_timeout(20) or len(held) == 4)
+    held.pop().fulfill(json={"fault": "No find"})
+    expect(page.locator("#warning")).to_contain_text('"lost" in 30.jpg was not made')
+    page.keyboard.press("Control+z")
+    for route in held:
+        route.continue_()
+    until(lambda: page.wait_for_timeout(20) or {f["name"] for f in review.finds().values()} == {"first", "second"})
+    page.click("#finds .pick")
+    expect(detail(page, "Caution")).to_contain_text("No other photo has checked")
 
 
 def test_two_fingers_zoom_on_a_phone_and_contrast_applies(processes, browser, tmp_path):
@@ -178,7 +206,8 @@ def test_the_demo_has_a_picture_to_mark(processes, page):
     expect(page.locator("#picture-name")).to_contain_text("Live", timeout=20_000)
     page.wait_for_timeout(1000)
     click(page, 0.9, 0.9)
+    page.keyboard.type("my mitten")
     page.keyboard.press("Enter")
-    expect(page.locator("#finds b", has_text=re.compile(r"^A\d+ find$"))).to_have_count(1)
-    until(lambda: " find " in process.output())
+    expect(page.locator("#finds b", has_text=re.compile(r"^A\d+ my mitten$"))).to_have_count(1)
+    until(lambda: "my mitten" in process.output())
     assert process.output().count("\n") < 24

@@ -1,9 +1,11 @@
 """A review's saved work, through restarts, replays, more photos and other reviewers."""
 
+import asyncio
 import contextlib
 import errno
 import json
 import shutil
+import time
 from pathlib import Path
 
 import msgspec
@@ -13,10 +15,15 @@ from hypothesis import strategies as st
 
 import fusion
 from fusion.config import ConfigError
+from fusion.playback.placing import Placer
+from fusion.playback.plan import make_plan
+from fusion.playback.shelf import Shelf
 from fusion.recording.saved import write_through
 from fusion.recording.work import Looked, Work, home_folder
 from fusion.results import Candidate, InPicture
 from fusion.review import notebook
+from fusion.review.desk import Desk
+from fusion.review.passes import Passes
 from tests.parts import ROOT, command, stop, until
 from tests.pictures.making import photo
 from tests.review.desks import Review, replayed, waypoints
@@ -167,3 +174,49 @@ def test_a_damaged_file_gives_its_other_lines(tmp_path_factory, data):
         ]
         assert len(work.looked) >= len(intact)
         assert all(abs(find.lat_deg) <= 90 for find in work.finds.values())
+
+
+def test_a_mark_that_is_being_placed_at_ctrl_c_is_saved(card, monkeypatch):
+    plan, fields = make_plan([card], None), Placer.fields
+    monkeypatch.setattr(Placer, "fields", lambda *arguments: time.sleep(0.2) or fields(*arguments))
+    shelf = Shelf(plan.apart())
+
+    async def interrupted(own):
+        desk = Desk(shelf, shelf.work(), own, Passes(plan, None, shelf))
+        tasks = desk.run(), desk.add(owned := shelf.reel[1], shelf.spot(owned), {"name": "in haste"}, "", None)
+        tasks = list(map(asyncio.create_task, tasks))
+        await asyncio.sleep(0)
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+
+    with contextlib.closing(notebook.Notebook(card)) as own:
+        asyncio.run(interrupted(own))
+    assert "in haste" in own.path.read_text()
+
+
+def test_a_cut_file_and_a_find_that_has_moved_are_said_and_no_callsign_is_given_again(processes, card):
+    review = Review(processes, card)
+    moved, lost = (review.do("mark", number=1, x=x, y=0.5)["callsign"] for x in (0.3, 0.6))
+    review.kill()
+    (path,) = card.glob("*.finds")
+    *lines, first, second = path.read_text().splitlines()
+    first = json.dumps((saved := json.loads(first)) | {"lat_deg": saved["lat_deg"] + 0.001})
+    path.write_text("\n".join([*lines, first, second[:200]]))
+    review = Review(processes, card)
+    damaged, move = review.do("progress")["warnings"]
+    assert (path.name in damaged, move.startswith(f"{moved} now lies 111 m")) == (True, True)
+    assert review.do("mark", number=1, x=0.8, y=0.5)["callsign"] not in (moved, lost)
+
+
+def test_exports_do_not_call_ground_searched_that_was_only_photographed(processes, card):
+    (review := Review(processes, card)).do("look", number=0)
+    for kind in "gpx", "kml", "geojson", "html":
+        text = review.fetch(f"{review.own}/export/finds.{kind}").decode()
+        assert ("Photographed" in text, "1 of 3 pictures" in text, "Searched" in text) == (True, True, False), kind
+
+
+def test_finds_in_pictures_that_are_not_given_are_counted(processes, card):
+    (review := Review(processes, card)).do("look", number=1)
+    review.kill()
+    assert "their pictures are not here: 2" in command("replay", card / "130.jpg").stdout

@@ -1,10 +1,14 @@
 // Making a mark, judging a detector's candidates, and undoing either.
 import { state } from "../state.js";
 import { byId, write } from "../words.js";
-import { reel, tell } from "./reel.js";
+import { pictureOf, reel, tell } from "./reel.js";
 
 const undoings = [];
-let queue = [], judging = null, page, busy = false;
+// `marks` are those on their way to the disk. `prepared` is the pin of which it is known whether it needs a guess.
+const marks = new Set();
+let queue = [], judging = null, page, busy = false, prepared = null;
+
+export const isSaving = () => marks.size > 0;
 
 export const remove = key => tell("unmark", { key });
 const by = () => localStorage.by ?? "";
@@ -18,32 +22,51 @@ async function act(deed) {
     write(byId("picture-fault"), (await deed())?.fault ?? "");
   } finally {
     busy = false;
-    byId("undo").disabled = !undoings.length;
-    byId("undo").title = undoings.length ? `Undo ${undoings.at(-1).words} (Ctrl+Z)` : "";
+    showUndo();
   }
+}
+
+function showUndo() {
+  byId("undo").disabled = !undoings.length;
+  byId("undo").title = undoings.length ? `Undo ${undoings.at(-1).words} (Ctrl+Z)` : "";
 }
 
 export async function onPin(pin) {
   byId("guess").hidden = true;
   if (!pin) return byId("pin-name").value = "";
   byId("pin-name").focus();
-  const { why, course_deg } = await tell("prepare", { number: reel.number, ...pin });
-  if (!why || page.viewer.pin !== pin) return;
+  const { why, course_deg, recorded } = await tell("prepare", { number: reel.number, ...pin });
+  if (page.viewer.pin !== pin) return;
+  prepared = pin;
+  if (!why) return;
   write(byId("guess-why"), `This spot cannot be placed by itself: ${why}. Leave these empty to mark the aircraft's own place.`);
-  write(byId("guess-course"), course_deg === null ? "" : `It was flying towards ${course_deg}°.`);
+  write(byId("guess-course"), recorded.pitch_deg !== null ? "These angles were recorded." : course_deg === null ? "" : `It was flying towards ${course_deg}°.`);
+  [byId("guess-down").value, byId("guess-heading").value] = [recorded.pitch_deg === null ? "" : -recorded.pitch_deg, recorded.heading_deg ?? ""];
   byId("guess").hidden = false;
 }
 
+// The reviewer goes on while it is placed. One that was too quick to be asked for a guess is kept with an empty one.
 async function mark() {
   const [down, heading] = ["guess-down", "guess-heading"].map(id => byId(id).value === "" ? null : Number(byId(id).value));
-  const guess = byId("guess").hidden ? null : { pitch_deg: down === null ? null : -down, heading_deg: heading };
-  write(byId("make"), "Placing…");
-  const answer = await tell("mark", { number: reel.number, ...page.viewer.pin, name: byId("pin-name").value.trim(), by: by(), guess });
-  write(byId("make"), "Mark");
-  if (answer.fault) return answer;
-  undoings.push({ words: `the mark ${answer.callsign}`, undo: () => remove(answer.key) });
-  page.viewer.unpin();
-  page.choose(answer.key);
+  const { pin } = page.viewer, name = byId("pin-name").value.trim(), where = pictureOf(reel.number).name;
+  const guess = prepared !== pin ? {} : byId("guess").hidden ? null : { pitch_deg: down === null ? null : -down, heading_deg: heading };
+  const { number } = reel, asked = tell("mark", { number, ...pin, name, by: by(), guess });
+  const undoing = { words: `the mark ${name}`, undo: async () => (await asked).fault ? {} : remove((await asked).key) };
+  const mustStay = guess?.pitch_deg != null;  // such a guess may be refused, and is then mended in place
+  if (!mustStay) page.viewer.unpin();
+  undoings.push(undoing);
+  marks.add(asked);
+  showUndo();
+  const { fault, key } = await asked;
+  marks.delete(asked);
+  if (fault) {
+    if (undoings.includes(undoing)) undoings.splice(undoings.indexOf(undoing), 1);
+    if (page.viewer.pin === pin) write(byId("picture-fault"), fault);
+    else page.warn(`the mark "${name}" in ${where} was not made. ${fault}`);
+    return showUndo();
+  }
+  if (page.viewer.pin === pin) page.viewer.unpin();
+  page.choose(key);
 }
 
 export const judge = accepted => judging && act(async () => {
@@ -100,8 +123,9 @@ export function setUpMarking(parts) {
   page = parts;
   byId("pin").onsubmit = event => {
     event.preventDefault();
-    act(mark);
+    if (byId("guess").hidden || !isSaving()) mark();
   };
+  addEventListener("beforeunload", event => isSaving() && event.preventDefault());
   byId("undo").onclick = undo;
   byId("accept").onclick = () => judge(true);
   byId("reject").onclick = () => judge(false);

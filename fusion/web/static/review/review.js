@@ -3,12 +3,12 @@ import { nameOf, state, thingAt } from "../state.js";
 import { Viewer, fetched, isTyping } from "../viewer.js";
 import { byId, fill, press, pressed, utc, write } from "../words.js";
 import { Footprints } from "./footprints.js";
-import { judge, leaveCandidate, nextCandidate, onPin, setUpMarking, showQueue, undo } from "./marking.js";
+import { isSaving, judge, leaveCandidate, nextCandidate, onPin, setUpMarking, showQueue, undo } from "./marking.js";
 import { fetchAhead, get, imageOf, numberOf, openReel, pictureOf, reel, stillOf, tell } from "./reel.js";
 import { centreStrip, fillStrip, setUpStrip, showStrip } from "./strip.js";
 
 const LOOK_MS = 500;  // a picture that flicks past has not been looked at
-const seen = {};
+const seen = {}, warned = new Set();
 // `wanted` is the picture that is on its way. `place` has the pictures of one place, each with its spot, while only those are shown.
 let viewer, footprints, wanted = -1, place = null, chosen, coming, looking, lookTimer, loading = false;
 
@@ -121,8 +121,17 @@ function followChoice() {
   else if (thing && numberOf(thing.picture) !== undefined) setPlace(null), show(numberOf(thing.picture), thing.picture);
 }
 
+// Each is shown until it is acknowledged.
+function warn(words) {
+  if (warned.has(words)) return;
+  warned.add(words);
+  write(byId("warning-words"), `${byId("warning").hidden ? "Warning:" : `${byId("warning-words").textContent};`} ${words}`);
+  byId("warning").hidden = false;
+}
+
 async function showProgress() {
-  const { looked, queue, notes } = await get("progress");
+  const { looked, queue, notes, warnings } = await get("progress");
+  warnings.forEach(warn);
   reel.looked = new Set(looked);
   write(byId("looked"), `${looked.length} of ${reel.stills.length} looked at`);
   fill(byId("notes"), [`Your work is saved in ${state.link.review.file}`, ...notes].map(line => ["li", line]));
@@ -153,7 +162,7 @@ export async function startReview(map) {
   press("follow", false);
   if (!await openReel().then(() => true, () => false)) return false;
   [viewer, footprints, seen.token] = [new Viewer(onPin), new Footprints(map), state.link.review.token];
-  setUpMarking({ viewer, show, choose: key => { coming = key; } });
+  setUpMarking({ viewer, show, warn, choose: key => { coming = key; } });
   setUpStrip(number => step(number));
   viewer.map.on("zoom", watchLooking);
   document.addEventListener("visibilitychange", watchLooking);
@@ -164,6 +173,7 @@ export async function startReview(map) {
   byId("scrub").oninput = () => press("scrub", true) || step(pictureOf(wanted).first + Number(byId("scrub").value));
   byId("scrub").onchange = () => press("scrub", false) || show(pictureOf(wanted).first + Number(byId("scrub").value));
   byId("looked").onclick = () => nextUnseen() === undefined || (setPlace(null), step(nextUnseen()));
+  byId("warning-read").onclick = () => { byId("warning").hidden = true; };
   byId("all").onclick = () => setPlace(null);
   byId("around").onclick = () => showPlace(thingAt(state.chosen.at(-1)));
   for (const link of byId("exports").querySelectorAll("a")) link.href = `${reel.path}/export/${link.download}`;
@@ -176,7 +186,7 @@ export async function startReview(map) {
 
 // With each state from the server.
 export function showReview(map) {
-  const { token, status, fault, progress, footprints: edition } = state.link.review;
+  const { token, fault, progress, footprints: edition } = state.link.review, status = isSaving() ? "Saving a mark" : state.link.review.status;
   if (token !== seen.token) return location.reload();
   write(byId("link"), !state.reachable ? "The program has stopped; start it again to go on" : fault || status || "All saved", `pill ${!state.reachable || fault ? "bad" : status ? "past" : "good"}`);
   if (!state.reachable) return;
