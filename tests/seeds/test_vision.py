@@ -1,4 +1,4 @@
-"""The bounds of tie points over many runs. `python -m benchmarks vision` has more seeds."""
+"""The bounds of tie points over many runs. `python -m benchmarks vision` has more kinds of flight."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("name", "seeds", "median_m"), [("sparse oblique", 8, 5), ("oblique rtk", 3, 2), ("sparse rtk", 3, 0.5)]
+    ("name", "seeds", "median_m"), [("sparse oblique", 24, 5), ("oblique rtk", 3, 2), ("sparse rtk", 3, 0.5)]
 )
 def test_photos_in_hills_with_little_overlap(tmp_path, name, seeds, median_m):
     off_m, stated_m, _ = np.concatenate([block_errors(tmp_path, name, seed) for seed in range(seeds)]).T
