@@ -251,12 +251,14 @@ def test_a_frozen_picture_is_shown_as_such_and_a_click_on_it_has_its_own_pose(pr
     jpeg = base64.b64decode(page.locator("#picture").get_attribute("src").partition(",")[2])
     true = made(np.array(Image.open(io.BytesIO(jpeg))))
     page.locator("#frame").click()
+    page.click("#make")
     until(lambda: subscriber.got("find"))
     assert down["time"] - true > 2.5
 
     flight.ahead_s = -3.0  # the picture's time now belongs to a later pose
     until(lambda: subscriber.got("health")[-1]["sources"]["pose"]["clock_offset_s"] < -2)
     page.locator("#frame").click()
+    page.click("#make")
     expect(page.locator("#picture-fault")).to_contain_text("clock has stepped")
 
     camera.process.send_signal(signal.SIGCONT)
