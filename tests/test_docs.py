@@ -73,6 +73,7 @@ def test_commands_print_what_is_shown(page, checkout):
 
 
 @each_page(lambda page: any(line.startswith("fusion ") for line in shell_lines(page)))
+@pytest.mark.slow
 def test_commands_that_keep_running(page, checkout, processes, ours):
     for config in checkout.glob("configs/*.toml"):
         config.write_text(ours(config.read_text()))

@@ -25,6 +25,7 @@ TRUE = (0.8, -0.5, 0.0)
 @pytest.mark.parametrize(
     ("landmark", "within_deg"), [(["--landmark", "object-0=45.8967082803,6.8994755962,1350.0106"], 0.03), ([], 0.12)]
 )
+@pytest.mark.slow
 def test_the_outside_misaligned_drive(outside, landmark, within_deg, wild, tmp_path):
     drive, rng, lines = outside / "drives/misaligned", random.Random(1), []
     for message in map(json.loads, (drive / "eoir.jsonl").read_text().splitlines()):
@@ -63,6 +64,7 @@ def misaligned(folder, **changes):
     ],
     ids=["plain", "wild", "correlated", "no laser", "clock far off", "no ids"],
 )
+@pytest.mark.slow
 def test_estimates_are_within_their_own_sigmas(changes, tmp_path):
     scene, landmarks = misaligned(tmp_path, **changes)
     found = calibrate(make_plan([tmp_path], None), landmarks)
@@ -143,6 +145,7 @@ def test_a_landmark_that_was_seen_once_counts(tmp_path):
     assert found.boresight_ypr_deg[1] == approx(0.8, abs=0.4)
 
 
+@pytest.mark.slow
 def test_on_real_photographs_of_surveyed_points_it_advises_nothing_that_fits_worse(outside, score, tmp_path):
     survey = outside / "survey/skydio"
     truth = score.read_truth(survey / "truth.csv")
@@ -155,6 +158,7 @@ def test_on_real_photographs_of_surveyed_points_it_advises_nothing_that_fits_wor
 
 
 @pytest.mark.parametrize("form", [[], ["--json"]])
+@pytest.mark.slow
 def test_what_it_prints_can_be_laid_over_another_drives_config(form, tmp_path):
     actual = dict(heading_deg=3.0, boresight_deg=(0.5, -0.9, 0), time_s=0.15)
     first, second = (flight(seed, actual=actual, seconds=seconds) for seed, seconds in ((0, 90), (1, 6)))

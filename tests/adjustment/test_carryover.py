@@ -119,6 +119,7 @@ def test_what_is_in_doubt_is_not_handed_on():
     assert np.sqrt(np.diagonal(engine.learned().covariance)) == approx(engine.learned().prior_sigmas)
 
 
+@pytest.mark.slow
 def test_a_blunder_is_mended_from_the_first_fix_and_still_named(said):
     learned = run(flight(0, actual={"height_m": 30.0}, seconds=200))[1].learned()
     for _ in range(2):

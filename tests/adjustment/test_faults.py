@@ -89,6 +89,7 @@ def test_a_surveyed_landmark_settles_the_dispute(tmp_path):
 @pytest.mark.parametrize(
     "errors", [dict(north_m=step(30, end_s=85)), dict(yaw_deg=step(10, end_s=85))], ids=["gps", "compass"]
 )
+@pytest.mark.slow
 def test_a_sensor_that_comes_right_again_is_said_to_and_bounds_recover(errors, tmp_path):
     scene = faulty(seconds=110, **errors)
     results, [fault], _ = flown(scene, tmp_path)
@@ -100,6 +101,7 @@ def test_a_sensor_that_comes_right_again_is_said_to_and_bounds_recover(errors, t
 
 @pytest.mark.parametrize("named", [True, False], ids=["named", "unnamed"])
 @pytest.mark.parametrize(("outage_s", "off_m"), [(10, 2000), (10, 60)])
+@pytest.mark.slow
 def test_an_outage_that_ends_somewhere_else_is_carried_by_the_landmarks(outage_s, off_m, named, tmp_path):
     scene = faulty(north_m=step(off_m), named=named, seconds=FAULT_S + 15)
     scene.events = [e for e in scene.events if e[1] != "gps" or not 0 < FAULT_S - (e[0] - scene.start) < outage_s]
@@ -195,6 +197,7 @@ def test_cameras_whose_frames_come_together_take_turns_at_keyframes(tmp_path):
     assert np.mean([keyframe.camera for keyframe in keyframes]) == approx(0.5, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_lens_that_is_zoomed_by_hand_all_the_time_stays_within_the_bounds_on_memory(tmp_path):
     scene = faulty(zoom=lambda t: 0.25 * (t >= FAULT_S) * (1 + (t // 3) % 2), seconds=190)
     results, faults, engine = flown(scene, tmp_path)
@@ -251,6 +254,7 @@ def test_the_summary_keeps_the_faults_of_every_run(tmp_path):
     assert "The GPS position jumped" in "\n".join(summary.lines())
 
 
+@pytest.mark.slow
 def test_live_it_is_in_health_and_its_recording_replays_to_the_bit(processes, broker, tmp_path):
     fast = dict(ranged=lambda frame: True, frame_hz=5, path=circling(100, 25, 70), fov_deg=(80, 50))
     scene = faulty(yaw_deg=step(10, 22), seconds=28, **fast)
@@ -264,6 +268,7 @@ def test_live_it_is_in_health_and_its_recording_replays_to_the_bit(processes, br
 
 
 @pytest.mark.parametrize("drive", ["kitti-busy/car-0020", "kitti/car-0002"])
+@pytest.mark.slow
 def test_parked_cars_that_wander_do_not_turn_a_survey_ins(drive, outside, score, tmp_path):
     folder, off = outside / "detections" / drive, tmp_path / "fusion.toml"
     off.write_text(

@@ -57,6 +57,7 @@ def test_unnamed_objects_and_wild_sightings(tmp_path):
 
 
 @pytest.mark.parametrize("constant", [CONSTANT, None], ids=["constants stated", "a config of whole figures"])
+@pytest.mark.slow
 def test_a_sea_level_height_given_as_ellipsoid_height_is_named_and_mended(constant, tmp_path):
     scene = flight(0, actual={"height_m": 30.0}, constant=constant, seconds=200)
     results, found, _ = adjusted(scene, tmp_path)
@@ -111,6 +112,7 @@ def test_what_was_learned_outlasts_its_landmarks_and_the_window_is_bounded(tmp_p
     assert inside(late(rows, 500)) > 0.7
 
 
+@pytest.mark.slow
 def test_live_it_is_in_health_and_its_recording_replays_to_the_bit(processes, broker, tmp_path):
     scene = flight(0, seconds=24, ranged=lambda frame: True, frame_hz=5, path=circling(100, 25, 70), fov_deg=(80, 50))
     vehicle, subscriber = Vehicle(processes, scene), broker.subscriber()

@@ -68,6 +68,7 @@ def test_replay_publishes_only_when_told_and_watch_shows_it(processes, broker, t
     stop(watcher)
 
 
+@pytest.mark.slow
 def test_replay_to_an_absent_broker_fails_and_leaves_no_export(tmp_path):
     done = command(
         "replay", SAMPLE, "--mqtt", f"mqtt://127.0.0.1:{free_port()}", "--out", tmp_path / "a.jsonl", status=1

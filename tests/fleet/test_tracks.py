@@ -47,6 +47,7 @@ def test_three_vehicles_give_one_track_and_one_find_each_better_than_the_best_of
         (dict(delay_s=5), ""),
     ],
 )
+@pytest.mark.slow
 def test_a_wild_or_late_vehicle_is_named_and_spoils_nothing(caplog, fault, words):
     tracks = settled(fleet_of(**fault))
     assert len({track.track_id for track in tracks}) == 10
@@ -195,6 +196,7 @@ WILD = st.sampled_from([0.0, -1.0, 1e-300, 90.0, -90.0, 180.0, 1e6, 1e12, -1e12,
 
 @settings(max_examples=100, phases=[Phase.generate])
 @given(st.data())
+@pytest.mark.slow
 def test_wild_numbers_from_one_vehicle_stop_nothing(data):
     def spoiled(value):
         if isinstance(value, tuple | list):

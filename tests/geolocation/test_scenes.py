@@ -53,6 +53,7 @@ NOISY = {
 
 
 @pytest.mark.parametrize("name", NOISY)
+@pytest.mark.slow
 def test_nine_fixes_in_ten_are_inside_their_bounds(name, tmp_path):
     scene = Scene(seconds=305, noisy=True, attitude_hz=25, **NOISY[name])
     inside = scene.inside_bounds(only(Fix, scene.replay(tmp_path)))

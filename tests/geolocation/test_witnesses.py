@@ -340,6 +340,7 @@ def inside_ce90(kind, wrong, seed, unstated=False, **changes):
     [(wrong, {"unstated": unstated}) for wrong in ("gps", "gps2", "ans", "ans2") for unstated in (False, True)]
     + [("gps", {"constant": {}, "correlation_s": 0.0}), ("gps", {"constant": {}}), ("ans", {"constant": {}})],
 )
+@pytest.mark.slow
 def test_fixes_tracks_and_finds_keep_their_bounds_whichever_was_wrong(wrong, changes):
     inside, count = inside_ce90(creep(1.0 if "gps" in wrong else 0.5, most_s=50), wrong, 1, **changes)
     assert all(inside[kind] >= 0.8 * count[kind] > 10 for kind in ("Fix", "Track", "Find")), (inside, count)
@@ -355,6 +356,7 @@ def read_log(path):
     return entries, replay.engine.sensors.faults()
 
 
+@pytest.mark.slow
 def test_real_logs_raise_no_alarm(outside):
     """The one exception is a plotter whose clock steps back 13 s, so that it gives two places for one instant."""
     logs = [outside / "ship", outside / "mavlink/flight.tlog", outside / "dji/airdata.csv", *outside.glob("gpsd/*.log")]
@@ -375,6 +377,7 @@ def test_real_logs_raise_no_alarm(outside):
         ("gpsd/bundg_zeus_9.log", "bundg_zeus_9.log", Position, creep(0.5, 40), "its own velocity"),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_put_into_a_real_log_is_named(outside, log, source, kind, fault, words):
     entries, _ = read_log(outside / log)
     start = next(time for time, _, message in entries if type(message) is Position)

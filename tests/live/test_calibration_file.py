@@ -98,6 +98,7 @@ def test_it_is_saved_at_exit_unless_the_adjustment_is_off(enabled, tmp_path):
     assert (tmp_path / "a.calibration").exists() == enabled
 
 
+@pytest.mark.slow
 def test_it_outlasts_a_kill_and_a_clear_and_replays_to_the_bit(processes, broker, tmp_path):
     scene = flight(0, seconds=44, ranged=lambda frame: True, frame_hz=5, path=circling(100, 25, 70), fov_deg=(80, 50))
     vehicle, saved = Vehicle(processes, scene), tmp_path / "test-1.finds.calibration"

@@ -45,6 +45,7 @@ def test_a_broker_absent_at_the_start_and_then_restarted(processes, vehicle, bro
 
 
 @pytest.mark.parametrize("from_the_start", [True, False])
+@pytest.mark.slow
 def test_a_broker_that_accepts_and_stays_silent(from_the_start, vehicle, broker, tmp_path):
     subscriber = broker.subscriber()
     if from_the_start:
@@ -84,6 +85,7 @@ def test_kill_9_during_an_outage_loses_no_stored_fix_and_leaves_no_track(vehicle
     assert sqlite3.connect(tmp_path / "test-1.outbox").execute("SELECT count(*) FROM letters").fetchone() == (0,)
 
 
+@pytest.mark.slow
 def test_what_the_outboxs_bound_forces_out_is_counted(vehicle, broker, tmp_path):
     subscriber = broker.subscriber()
     broker.stop()
@@ -98,6 +100,7 @@ def test_what_the_outboxs_bound_forces_out_is_counted(vehicle, broker, tmp_path)
     stop(process)
 
 
+@pytest.mark.slow
 def test_a_link_cut_mid_message_and_a_serial_device_gone_and_back(vehicle, broker):
     subscriber = broker.subscriber()
     process = vehicle.run(mqtt={"url": broker.url}, timing={"wait_s": 0.4})

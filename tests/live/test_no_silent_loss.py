@@ -172,6 +172,7 @@ def test_a_task_that_dies_is_named_and_started_again():
 
 
 @pytest.mark.parametrize("flood", ["junk", "objects"])
+@pytest.mark.slow
 def test_a_flood_costs_a_good_source_nothing_and_health_names_it(processes, vehicle, broker, tmp_path, flood):
     def pour():
         with contextlib.suppress(OSError):

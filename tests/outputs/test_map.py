@@ -36,6 +36,7 @@ def pixels_near(page, colour):
     return np.argwhere(np.abs(picture - colour).sum(axis=2) < 12)
 
 
+@pytest.mark.slow
 def test_the_demo_on_the_map(processes, broker, page, tmp_path):
     demo = processes.fusion("demo", "--mqtt", broker.url, "--port", 0)
     with page.expect_response(lambda answer: "/shade/" in answer.url and answer.status == 200):

@@ -29,6 +29,7 @@ def post(url, wish, **headers):
         return error.code
 
 
+@pytest.mark.slow
 def test_a_mark_shows_on_another_page_and_outlasts_the_broker_and_the_vehicle(processes, broker, page):
     broker.stop()
     broker.config.write_text(broker.config.read_text().replace("persistence true", "persistence false"))

@@ -65,6 +65,7 @@ def test_a_click_on_a_replays_picture_makes_a_find(processes, page, tmp_path, ki
 
 
 @pytest.mark.parametrize("where", ["clicks.jsonl", "flight/clicks.jsonl"])
+@pytest.mark.slow
 def test_the_same_command_again_goes_on_with_its_named_clicks(processes, tmp_path, where):
     (folder := tmp_path / "flight").mkdir()
     photo(folder / "a.jpg")

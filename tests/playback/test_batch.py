@@ -72,6 +72,7 @@ def test_a_batch_gives_the_rows_of_single_replays_and_a_second_run_does_only_wha
     assert (pd.read_parquet(out / "fixes").azimuth_deg - before).median() == pytest.approx(1.07, abs=0.1)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_that_loses_a_worker(processes, tmp_path):
     drives, out, port = drives_in(tmp_path, 8, 8), tmp_path / "out", free_port()
     dask, local = (sys.executable, "-m", "dask"), ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")

@@ -31,6 +31,7 @@ def replayed(*arguments):
     return command("replay", *arguments, "--out", "-").stdout
 
 
+@pytest.mark.slow
 def test_a_rotated_recording_replays_to_the_bit_with_late_and_extrapolated_messages(processes, tmp_path):
     scene, rng = Scene(seconds=10, noisy=True, named=False, clutter=1, correlation_s=60.0), random.Random(0)
     scene.events = sorted(
@@ -108,6 +109,7 @@ def test_a_recording_can_be_published(broker):
     until(lambda: subscriber.got("fix") == fixes)
 
 
+@pytest.mark.slow
 def test_power_loss_costs_at_most_the_last_second_and_a_restart_adds_to_the_series(processes, tmp_path):
     vehicle, path = Vehicle(processes, Scene()), tmp_path / "drive.mcap"
     process = vehicle.run("--record", path)

@@ -106,6 +106,7 @@ def test_marks_in_real_photos_are_as_close_as_a_replays(processes, outside, scor
     assert (len(off_m), np.median(off_m) < 1.2, np.mean(off_m < stated_m) > 0.9) == (len(clicks), True, True)
 
 
+@pytest.mark.slow
 def test_candidates_a_place_and_what_was_looked_at(processes, page, tmp_path):
     pixels = [photo(tmp_path / f"{second}.jpg", second) for second in (0, 4, 8)]
     (data := bytearray((tmp_path / "8.jpg").read_bytes()))[data.index(b"\xff\xda") + 2 :] = b""

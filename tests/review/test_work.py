@@ -84,6 +84,7 @@ def test_callsigns_and_words_outlast_a_kill_more_photos_and_a_renamed_folder(pro
     assert replayed(tmp_path, card)[f"{mine} <jacket>"] == shown[f"{mine} <jacket>"]
 
 
+@pytest.mark.slow
 def test_two_reviewers_work_merges_by_the_rules_of_a_search(processes, card, tmp_path):
     shutil.copytree(card, copy := tmp_path / "elsewhere/card")
     anna, ben = Review(processes, card), Review(processes, copy)

@@ -46,6 +46,7 @@ def test_shallow_rays_agree_with_a_brute_force_march(model):
     assert hits > 20
 
 
+@pytest.mark.slow
 def test_the_same_terrain_as_hgt_dted_and_utm(model, tmp_path):
     truth, south, west = Truth(model), *((41, 12) if model.name == "rome.tif" else (46, 11))
     degree = [west - ARC / 2, south - ARC / 2, west + 1 + ARC / 2, south + 1 + ARC / 2]

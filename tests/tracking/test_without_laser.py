@@ -13,6 +13,7 @@ BEARINGS = dict(seconds=90, objects=[moving(700, 0)], ranged=lambda frame: False
 
 @pytest.mark.parametrize("named", [True, False])
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_bearings_alone_place_a_standing_object_within_3_m(named, seed, tmp_path):
     scene = Scene(**BEARINGS, named=named, seed=seed)
     results = scene.replay(tmp_path)
@@ -36,6 +37,7 @@ def test_without_parallax_there_is_no_position(path, tmp_path):
 
 
 @pytest.mark.parametrize("velocity", [(1.4, 0), (0, 1.4), (-6, 6)])
+@pytest.mark.slow
 def test_a_moving_object_is_not_triangulated_with_false_confidence(velocity, tmp_path):
     scene = Scene(**BEARINGS | dict(objects=[moving(700, 0, *velocity)], correlation_s=60.0))
     fixes = only(Fix, scene.replay(tmp_path))
