@@ -281,7 +281,7 @@ class Publisher:
 
     async def _keep_indexing(self, link: greeting.Connection, sender: Sender) -> None:
         """Not before the broker's copy is taken, or the last run's index would give way to a shorter one."""
-        await self._recall.take_copy(link.client)
+        await self._recall.take_copy(link.client, self._name)
         while not (sender.unindexed or self._index_hang_ups >= _INDEX_HANG_UPS):
             await asyncio.sleep(_INDEX_S)
             if not self._lanes.is_waiting("index"):

@@ -41,6 +41,7 @@ class Recall:
         self._copy, self._marked = list[Lasting](), set[str]()
         self._is_current, self._abridged = is_current, set[str]()
         self._leftovers: Sequence[str] = ()
+        self._marks_later = False
         self._replayed_run: str | None = None
 
     @property
@@ -55,7 +56,9 @@ class Recall:
         if held is None:  # no run has been here, so new finds need not wait for what one left
             self.copied.set()
         await try_subscribing(client, broker, self._leftovers, 0)
-        if self._wants_marks:
+        # The next answer comes only after all that the broker holds, which on a thin link may take too long.
+        self._marks_later = bool(held and self._leftovers)
+        if self._wants_marks and not self._marks_later:
             await self._subscribe_to_marks(client, broker)
 
     async def _subscribe_to_marks(self, client: aiomqtt.Client, broker: str) -> None:
@@ -70,7 +73,9 @@ class Recall:
             await try_subscribing(client, broker, [f"{ROOT}/{FLEET}/search"], 1)
         await try_subscribing(client, broker, [f"{ROOT}/{self._platform}/mark/+"], 0)
 
-    async def take_copy(self, client: aiomqtt.Client) -> None:
+    async def take_copy(self, client: aiomqtt.Client, broker: str) -> None:
+        if self._wants_marks and self._marks_later:
+            await self._subscribe_to_marks(client, broker)
         if self._leftovers:
             await asyncio.sleep(_RETAINED_S)
             await client.unsubscribe(list(self._leftovers))

@@ -19,8 +19,9 @@ from fusion.mqtt.publisher import Publisher
 from fusion.results import Fix, Status, Track
 from fusion.web.board import Board
 from tests.bench import CENTRE, Bench
+from tests.brokers import finds, leave, publishing, run, waiting
 from tests.parts import ENVIRONMENT, FUSION, Mosquitto, Vehicle, command, free_port, json_lines, stop, until
-from tests.radio import watch_a_crowd
+from tests.radio import Radio, watch_a_crowd
 from tests.scenes import Scene, toml
 
 
@@ -37,6 +38,20 @@ def test_the_base_ends_with_everything_over_a_thin_link_that_is_cut_and_a_kill(p
     assert max(outcome.pop("tracks_after_bytes")) < 3 * 8000
     del outcome["tracks_after_s"]
     assert set(outcome.values()) == {0}, outcome
+
+
+@pytest.mark.slow
+def test_a_restart_on_a_thin_link_outlasts_the_brokers_copy_of_its_finds(processes, broker):
+    *old, new = finds(101)  # they take longer to come back than a request may go unanswered
+    leave(broker.url, old)
+    subscriber, radio = broker.subscriber(), Radio(processes, broker.port)
+
+    async def main():
+        async with publishing(radio.url, on_mark=print) as publisher:
+            publisher.put(new)
+            return await waiting(lambda: [f for f in subscriber.got("find") if f["callsign"] == new.callsign], 20)
+
+    assert run(main())
 
 
 def results():
