@@ -58,6 +58,7 @@ def test_not_even_the_first_fix_of_a_fault_is_wrong(tmp_path):
     assert spoiled[:, 1].max() < sound[:, 1].max() + 1
 
 
+@pytest.mark.slow
 def test_a_creep_is_carried_by_the_landmarks_and_its_bound_covers_a_scene_adrift(tmp_path):
     scene = faulty(north_m=creep(0.4, most_s=60), seconds=170)
     results, [fault], _ = flown(scene, tmp_path)

@@ -95,6 +95,7 @@ def test_a_landmark_sharpens_even_a_hover(tmp_path):
     assert inside(with_it) >= 0.82
 
 
+@pytest.mark.slow
 def test_what_was_learned_outlasts_its_landmarks_and_the_window_is_bounded(tmp_path):
     """Six minutes round the posts; then they are gone, and a car comes."""
 
@@ -126,6 +127,7 @@ def test_live_it_is_in_health_and_its_recording_replays_to_the_bit(processes, br
     assert command("replay", tmp_path / "a.mcap", "--out", "-").stdout == (tmp_path / "out.jsonl").read_text()
 
 
+@pytest.mark.slow
 def test_the_real_survey_flight(outside, score):
     truth = score.read_truth(outside / "survey/skydio/truth.csv")
     lines = command("replay", outside / "survey/skydio", "--out", "-").stdout

@@ -210,6 +210,7 @@ class Autopilot(threading.Thread):
                 self.link.sendto(b"".join(f for number, f in frames.items() if number in {0, *self.asked}), peer)
 
 
+@pytest.mark.slow
 def test_an_autopilot_that_is_silent_until_asked_gives_fixes_before_and_after_its_reboot(processes, tmp_path):
     link = processes.enter_context(socket.socket(type=socket.SOCK_DGRAM))
     link.bind(("127.0.0.1", port := free_port()))

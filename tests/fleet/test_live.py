@@ -98,6 +98,7 @@ def test_three_vehicles_with_one_cut_off_and_back_and_a_restart_of_the_fleet(pro
     assert after[max(before)]["verdict"] == "confirmed"
 
 
+@pytest.mark.slow
 def test_the_demo_of_three(tmp_path):
     done = command("demo", "--vehicles", 3, "--port", 0, "--seconds", 5, "--out", tmp_path / "out.jsonl")
     finds = json_lines((tmp_path / "out.jsonl").read_text(), "find")

@@ -29,6 +29,7 @@ def retained(broker):
     return {kind: late.got(kind) for kind in ("find", "searched")}
 
 
+@pytest.mark.slow
 def test_finds_outlast_a_kill_replay_to_the_bit_and_can_be_cleared(processes, broker, tmp_path):
     vehicle, saved = Vehicle(processes, Scene(seconds=14, named=False)), tmp_path / "test-1.finds"
     process = vehicle.run(terrain=GROUND)

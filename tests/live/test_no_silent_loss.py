@@ -64,6 +64,7 @@ def results():
 
 
 @pytest.mark.parametrize("v5", [True, False])
+@pytest.mark.slow
 def test_nothing_leaves_the_outbox_while_the_broker_refuses_it(processes, tmp_path, monkeypatch, v5):
     def permit(name):
         (tmp_path / "acl").write_text(f"topic read fusion/#\ntopic write fusion/v1/{name}/#\n")

@@ -190,6 +190,7 @@ def test_after_a_restart_a_dismissed_object_stays_dismissed_and_numbers_go_on():
     assert (after.of(Find)[-1].number, after.of(Find)[-1].verdict) == (1, None)
 
 
+@pytest.mark.slow
 def test_the_outside_search(score, tmp_path):
     """One seed. benchmarks/search.py judges the bound, over many."""
     tool("flights").write("search", 2, tmp_path)
@@ -199,6 +200,7 @@ def test_the_outside_search(score, tmp_path):
     assert np.median(errors) <= 3.5
 
 
+@pytest.mark.slow
 def test_real_photographs_of_surveyed_points(outside, score, tmp_path):
     folder = outside / "survey/skydio"
     truth, finds = score.read_truth(folder / "truth.csv"), msgspec.to_builtins(finds_of(fusion.replay(folder)))

@@ -82,6 +82,7 @@ def test_the_same_command_again_goes_on_with_its_named_clicks(processes, tmp_pat
     )
 
 
+@pytest.mark.slow
 def test_a_click_on_a_live_stream_makes_a_find_and_is_recorded(processes, page, tmp_path):
     def send():
         with socket.socket(type=socket.SOCK_DGRAM) as link:

@@ -83,6 +83,7 @@ def test_any_mcap_reader_gets_raw_bytes_results_and_foxgloves_fixes():
     assert topics["/raw/gps", None] > 0
 
 
+@pytest.mark.slow
 def test_a_new_calibration_a_window_and_a_pace(tmp_path):
     path, config = RELEASED / "recording-v1.mcap", fusion.load_config(ROOT / "replay_data/circling")
     whole = json_lines(replayed(path))

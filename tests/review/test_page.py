@@ -134,6 +134,7 @@ def test_candidates_a_place_and_what_was_looked_at(processes, page, tmp_path):
     assert 2 not in review.do("progress")["looked"]
 
 
+@pytest.mark.slow
 def test_a_video_with_no_angles_steps_by_frame_and_can_be_marked(processes, page, tmp_path):
     subtitles = write(tmp_path, Truth(Flight("pass", seconds=3), 0)) / "DJI_0001.SRT"
     subtitles.write_text(re.sub(r"\[gb_yaw.*", "", subtitles.read_text()))
@@ -160,6 +161,7 @@ def test_a_video_with_no_angles_steps_by_frame_and_can_be_marked(processes, page
     expect(page.locator("#guess-heading")).to_have_value("")
 
 
+@pytest.mark.slow
 def test_marks_that_are_slow_to_place_hold_nothing_up_and_one_that_fails_is_said(processes, page, tmp_path):
     for second in 0, 30:
         photo(tmp_path / f"{second}.jpg", second)
@@ -184,6 +186,7 @@ def test_marks_that_are_slow_to_place_hold_nothing_up_and_one_that_fails_is_said
     expect(detail(page, "Caution")).to_contain_text("No other photo has checked")
 
 
+@pytest.mark.slow
 def test_two_fingers_zoom_on_a_phone_and_contrast_applies(processes, browser, tmp_path):
     photo(tmp_path / "a.jpg", size=(3200, 2400))
     with browser.new_context(viewport={"width": 390, "height": 800}, has_touch=True, is_mobile=True) as context:

@@ -196,6 +196,7 @@ def test_a_mark_that_is_being_placed_at_ctrl_c_is_saved(card, monkeypatch):
     assert "in haste" in own.path.read_text()
 
 
+@pytest.mark.slow
 def test_a_cut_file_and_a_find_that_has_moved_are_said_and_no_callsign_is_given_again(processes, card):
     review = Review(processes, card)
     moved, lost = (review.do("mark", number=1, x=x, y=0.5)["callsign"] for x in (0.3, 0.6))

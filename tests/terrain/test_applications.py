@@ -99,6 +99,7 @@ def test_measure_between_positions():
     assert gap["horizontal_m"] == approx(pyproj.Geod(ellps="WGS84").inv(a[1], a[0], b[1], b[0])[2], rel=2e-4)
 
 
+@pytest.mark.slow
 def test_measure_cancels_the_shared_error_and_is_honest(tmp_path):
     misses = {"tracks": [], "fixes": []}
     for seed in range(40):

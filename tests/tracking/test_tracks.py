@@ -45,6 +45,7 @@ def test_identities_hold(make, seed, tmp_path):
     assert scene.idf1(scene.replay(tmp_path)) >= 0.97
 
 
+@pytest.mark.slow
 def test_errors_that_jump_from_frame_to_frame_move_everyone_alike_and_blur_little(tmp_path):
     scenes = [crowd(seed, correlation_s=0.0) for seed in (21, 22, 23)]
     assert np.mean([scene.idf1(scene.replay(tmp_path)) for scene in scenes]) >= 0.97

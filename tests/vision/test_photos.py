@@ -38,6 +38,7 @@ def opened(monkeypatch):
     return names
 
 
+@pytest.mark.slow
 def test_real_photos_with_six_reversed_yaws(outside, score, tmp_path):
     folder = outside / "blocks/brighton"
     done = command("replay", folder / "photos", folder / "clicks.jsonl", "--out", tmp_path / "a.jsonl")

@@ -60,6 +60,7 @@ def test_a_corner_that_was_once_in_a_box_is_no_ground():
     assert len(selector.choose(pose, ties, 0).ids) == 18
 
 
+@pytest.mark.slow
 def test_a_lone_walker_is_placed_by_the_ground_around_it():
     """One run's miss is mostly its GPS's mean error, which no picture shows, so four are pooled."""
     rows = {True: [], False: []}
