@@ -84,7 +84,7 @@ class Report:
         style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
         name = xml_text(self._platform or "no results")
         level = "<p>The ground is taken to be level with the take-off.</p>" * summary.search.assumed_ground
-        review = f"<p>{xml_text(summary.review.partition(';')[0])}.</p>" * bool(summary.review)
+        review = f"<p>{xml_text(summary.looked_at)}.</p>" * bool(summary.review)
         vision = "".join(f"<p><b>Vision:</b> {xml_text(words)}.</p>" for words in summary.vision)
         page = f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">

@@ -85,9 +85,14 @@ class Summary:
         lines += [f"Warning        {warning}" for warning in (self.adjustment.warnings if self.adjustment else ())]
         return lines + ([f"Left out       {_tally(+self.dropped)}"] if +self.dropped else [])
 
+    @property
+    def looked_at(self) -> str:
+        """The count of `review`, without the paths that follow it."""
+        return self.review.partition(";")[0]
+
     def ground_name(self, size: str) -> str:
         """With a review it is known that what was photographed may not have been looked at, so it is not "searched"."""
-        return f"Photographed, {size}; {self.review.partition(';')[0]}" if self.review else f"Searched, {size}"
+        return f"Photographed, {size}; {self.looked_at}" if self.review else f"Searched, {size}"
 
     def fleet_lines(self) -> list[str]:
         """A fleet reads no sensors, and makes no fixes."""
