@@ -439,10 +439,8 @@ class Engine:
 
     def numbered(self, results: list[Result]) -> list[Result]:
         """Others' results as the next of this run. Each keeps its platform."""
-        self.seq += len(results)
-        return [
-            replace(each, run_id=self.run_id, seq=seq) for seq, each in enumerate(results, self.seq + 1 - len(results))
-        ]
+        first, self.seq = self.seq + 1, self.seq + len(results)
+        return [replace(each, run_id=self.run_id, seq=seq) for seq, each in enumerate(results, first)]
 
     def _numbered(self, step: Step) -> Step:
         platform, run_id = self.config.platform.id, self.run_id
